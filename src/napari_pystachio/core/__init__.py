@@ -1,0 +1,1 @@
+"""The analysis, with no screen: arrays and tables in, tables out."""

@@ -1,0 +1,60 @@
+"""Pixel size and frame time, with where each came from."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from ._result import Note
+
+DEFAULT_PIXEL_SIZE = 0.12
+DEFAULT_FRAME_TIME = 0.005
+
+Origin = Literal["given", "metadata", "default"]
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The size of a pixel in µm, and the seconds from one frame of a channel to its next."""
+
+    pixel_size: float = DEFAULT_PIXEL_SIZE
+    frame_time: float = DEFAULT_FRAME_TIME
+    pixel_size_origin: Origin = "default"
+    frame_time_origin: Origin = "default"
+    frame_step: int = 1  # camera frames in `frame_time`: 2 under alternating lasers
+
+    @property
+    def camera_frame_time(self) -> float:
+        """The seconds between the camera's frames, which no exposure can exceed."""
+        return self.frame_time / self.frame_step
+
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        """A warning about the values that are only defaults."""
+        guesses = {}
+        if self.pixel_size_origin == "default":
+            guesses["pixel_size"] = f"{self.pixel_size:g} µm a pixel"
+        if self.frame_time_origin == "default":
+            guesses["frame_time"] = f"{self.camera_frame_time:g} s a frame"
+        if not guesses:
+            return ()
+        text = (
+            f"Not calibrated: {' and '.join(guesses.values())} assumed by default, so results in "
+            f"µm, nm or seconds may be wrong. Set {' and '.join(guesses)}."
+        )
+        return (Note(text, warning=True),)
+
+
+def choose_calibration(
+    given: tuple[float | None, float | None], metadata: tuple[float | None, float | None]
+) -> Calibration:
+    """From (pixel size, frame time) pairs: the user beats metadata, which beats the default."""
+    pixel_size, pixel_size_origin = _choose(given[0], metadata[0], DEFAULT_PIXEL_SIZE)
+    frame_time, frame_time_origin = _choose(given[1], metadata[1], DEFAULT_FRAME_TIME)
+    return Calibration(pixel_size, frame_time, pixel_size_origin, frame_time_origin)
+
+
+def _choose(given: float | None, metadata: float | None, default: float) -> tuple[float, Origin]:
+    if given is not None:
+        return given, "given"
+    if metadata is not None:
+        return metadata, "metadata"
+    return default, "default"

@@ -1,0 +1,9 @@
+"""The exceptions that the package raises on purpose."""
+
+
+class InputError(ValueError):
+    """A file or setting cannot be used. The message names it, the cause and the cure."""
+
+
+class Cancelled(Exception):
+    """The work stopped because `Progress.cancel` was called."""

@@ -1,0 +1,144 @@
+"""A lazy stack of frames, whatever holds the pixels."""
+
+import operator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ._errors import InputError
+from ._limits import MAX_FRAME_SIDE, MAX_FRAMES
+from ._result import Array, Note
+
+# A block is the work of one thread between two chances to cancel.
+_BLOCK_PIXELS = 1 << 20
+_BLOCK_FRAMES = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Movie:
+    """Frames that are read only when indexed. Made by `open_movie`; indexes like an array.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        (frames, y, x).
+    dtype : numpy.dtype
+    pixel_size, frame_time : float or None
+        In µm and seconds, where the file states them.
+    path : pathlib.Path or None
+    """
+
+    read: Callable[[int, int], Array] = field(repr=False)  # (start, stop); safe on any thread
+    shape: tuple[int, int, int]
+    dtype: np.dtype[Any]
+    pixel_size: float | None = None
+    frame_time: float | None = None
+    path: Path | None = None
+    notes: tuple[Note, ...] = field(default=(), repr=False)
+
+    ndim = 3
+
+    def __post_init__(self) -> None:
+        frames, height, width = self.shape
+        if self.dtype.kind not in "buif":
+            raise InputError(f"{self.name} holds {self.dtype} values. Give it camera counts.")
+        if min(self.shape) == 0:
+            raise InputError(f"{self.name} is empty, with shape {self.shape}. Choose another.")
+        if max(height, width) > MAX_FRAME_SIDE:
+            raise InputError(
+                f"{self.name} has frames of {width} × {height} pixels, and the limit is "
+                f"{MAX_FRAME_SIDE:,} a side. Crop it."
+            )
+        if frames > MAX_FRAMES:
+            raise InputError(
+                f"{self.name} has {frames:,} frames, and the limit is {MAX_FRAMES:,}. Split it."
+            )
+
+    @property
+    def name(self) -> str:
+        return self.path.name if self.path else "The image"
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1] * self.shape[2]
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator[Array]:
+        return (self[frame] for frame in range(len(self)))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self.read(0, len(self)), dtype=dtype, copy=copy)
+
+    def __getitem__(self, key: Any) -> Array:
+        first, *rest = (key or (...,)) if isinstance(key, tuple) else (key,)
+        if first is Ellipsis or first is None:
+            return np.asarray(self)[key]
+        if isinstance(first, slice):
+            return self._gather(range(len(self))[first])[:, *rest]
+        if np.ndim(first) == 0:
+            frame = range(len(self))[operator.index(first)]
+            return self.read(frame, frame + 1)[0, *rest]
+        frames, positions = np.unique(np.arange(len(self))[first], return_inverse=True)
+        return self._gather(frames.tolist())[positions, *rest]
+
+    def _gather(self, frames: range | list[int]) -> Array:
+        if not frames:
+            return np.empty((0, *self.shape[1:]), self.dtype)
+        if isinstance(frames, range) and frames.step == 1:
+            return self.read(frames.start, frames.stop)
+        return np.concatenate([self.read(frame, frame + 1) for frame in frames])
+
+
+def as_movie(data: Any) -> Movie:
+    """Wrap a 2D or 3D array-like (NumPy, dask, zarr, a list of frames) without reading it."""
+    if isinstance(data, Movie):
+        return data
+    if not (hasattr(data, "shape") and isinstance(getattr(data, "dtype", None), np.dtype)):
+        if isinstance(data, str | Path):
+            raise InputError(f"{data} is a path, not pixels. Open it with open_movie first.")
+        data = np.asarray(data)
+    if len(data.shape) == 2:
+        data = np.asarray(data)[np.newaxis]
+    if len(data.shape) != 3:
+        raise InputError(
+            f"The image has shape {tuple(data.shape)}, but a movie is (frames, y, x) or a single "
+            "(y, x) image. Pick one position, channel or plane first."
+        )
+    frames, height, width = map(int, data.shape)
+    return Movie(
+        lambda start, stop: np.asarray(data[start:stop]), (frames, height, width), data.dtype
+    )
+
+
+def part_of(movie: Movie, frames: range, rows: slice, columns: slice) -> Movie:
+    """Some frames and a rectangle of `movie`, as a lazy movie of its own."""
+
+    def read(start: int, stop: int) -> Array:
+        wanted = frames[start:stop]
+        return movie[wanted.start : wanted.stop : wanted.step, rows, columns]
+
+    height, width = len(range(movie.shape[1])[rows]), len(range(movie.shape[2])[columns])
+    return replace(movie, read=read, shape=(len(frames), height, width))
+
+
+def blocks(movie: Movie, frames: range) -> list[range]:
+    """Cut consecutive `frames` into runs of a size that does not depend on the thread count."""
+    length = min(max(_BLOCK_PIXELS // (movie.shape[1] * movie.shape[2]), 1), _BLOCK_FRAMES)
+    return [frames[start : start + length] for start in range(0, len(frames), length)]
+
+
+def read_counts(movie: Movie, frames: range) -> Array:
+    """Consecutive `frames` as a new C-ordered float32 array: the one form that kernels take."""
+    counts = np.array(movie.read(frames.start, frames.stop), dtype=np.float32, order="C")
+    if movie.dtype.kind == "f" and not np.isfinite(counts).all():
+        frame = frames[int(np.argmin(np.isfinite(counts).all(axis=(1, 2))))]
+        raise InputError(
+            f"{movie.name} has NaN or infinite pixels in frame {frame}, as alignment often leaves "
+            "at the edges. Crop them off, or analyse the original movie."
+        )
+    return counts

@@ -1,0 +1,71 @@
+"""Everything that is known about one movie."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from .._calibration import Calibration
+from .._result import Note, Result, merge
+from ..settings import Settings, method_notes
+
+WHOLE = ""  # the channel of a one-colour analysis, and of what two channels share
+
+_ALWAYS_REPORTED = ("laser_on_frame", "isingle", "diffusion_coefficient", "localization_error_nm")
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """The outcome of `analyse` or `load_analysis`. Read `results`, `tables` and `warnings`."""
+
+    settings: Settings = field(default_factory=Settings)
+    calibration: Calibration = field(default_factory=Calibration)
+    steps: Mapping[tuple[str, str], Result] = field(default_factory=dict, repr=False)
+    movie_path: Path | None = None
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        """("L", "R") for two colours, else ("",)."""
+        return tuple(sorted({channel for channel, _ in self.steps} - {WHOLE})) or (WHOLE,)
+
+    def channel(self, name: str = WHOLE) -> Result:
+        """All steps of one channel, merged."""
+        return merge(result for (channel, _), result in self.steps.items() if channel == name)
+
+    @property
+    def results(self) -> dict[str, Any]:
+        """The numbers, as under `results` in the summary file."""
+        results = dict(self.channel(WHOLE).values)
+        for name in self.channels:
+            values = dict.fromkeys(_ALWAYS_REPORTED) | dict(self.channel(name).values)
+            results |= {name: values} if name else values
+        return results
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The tables, by the name that follows ROOT in their files, such as "trajectories"."""
+        return {
+            file_label(channel, name): table
+            for (channel, _), result in self.steps.items()
+            for name, table in result.tables.items()
+        }
+
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        notes = [*method_notes(self.settings), *self.calibration.notes]
+        for (channel, _), result in self.steps.items():
+            prefix = f"Channel {channel}: " if channel else ""
+            notes += [replace(note, text=prefix + note.text) for note in result.notes]
+        return tuple(dict.fromkeys(notes))
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons why a number may be wrong or is missing."""
+        return [note.text for note in self.notes if note.warning]
+
+
+def file_label(channel: str, name: str) -> str:
+    """What follows `ROOT_` in the name of a channel's file."""
+    return f"{channel}channel_{name}" if channel else name

@@ -1,0 +1,43 @@
+"""Frozen models, one per step, and `Settings`, which holds one of each."""
+
+from ._batch import BatchSettings
+from ._cells import CellSettings
+from ._channels import ChannelSettings
+from ._colocalization import ColocalizationSettings
+from ._detection import CLASSIC_SNR_CUTOFF, DetectionSettings
+from ._diffusion import DiffusionSettings
+from ._field import Key, StepSettings, keys_of
+from ._image import ImageSettings
+from ._linking import LinkingSettings
+from ._parsing import allowed, as_text, find_key
+from ._reading import ReadingSettings
+from ._scoring import ScoringSettings
+from ._settings import KEYS, SECTIONS, Settings, method_notes
+from ._simulation import SimulationSettings
+from ._stoichiometry import StoichiometrySettings
+
+__all__ = [
+    "CLASSIC_SNR_CUTOFF",
+    "KEYS",
+    "SECTIONS",
+    "BatchSettings",
+    "CellSettings",
+    "ChannelSettings",
+    "ColocalizationSettings",
+    "DetectionSettings",
+    "DiffusionSettings",
+    "ImageSettings",
+    "Key",
+    "LinkingSettings",
+    "ReadingSettings",
+    "ScoringSettings",
+    "Settings",
+    "SimulationSettings",
+    "StepSettings",
+    "StoichiometrySettings",
+    "allowed",
+    "as_text",
+    "find_key",
+    "keys_of",
+    "method_notes",
+]

@@ -1,0 +1,7 @@
+"""Settings of batches."""
+
+from ._field import StepSettings
+
+
+class BatchSettings(StepSettings):
+    pass

@@ -1,0 +1,7 @@
+"""Settings of cells and copy numbers."""
+
+from ._field import MethodSettings
+
+
+class CellSettings(MethodSettings):
+    pass

@@ -1,0 +1,7 @@
+"""Settings of colour channels."""
+
+from ._field import StepSettings
+
+
+class ChannelSettings(StepSettings):
+    pass

@@ -1,0 +1,7 @@
+"""Settings of colocalization."""
+
+from ._field import MethodSettings
+
+
+class ColocalizationSettings(MethodSettings):
+    pass

@@ -1,0 +1,7 @@
+"""Settings of diffusion."""
+
+from ._field import MethodSettings
+
+
+class DiffusionSettings(MethodSettings):
+    pass

@@ -1,0 +1,7 @@
+"""Settings of linking."""
+
+from ._field import MethodSettings
+
+
+class LinkingSettings(MethodSettings):
+    pass

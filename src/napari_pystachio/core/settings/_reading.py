@@ -1,0 +1,7 @@
+"""Settings of reading movies and tables."""
+
+from ._field import StepSettings
+
+
+class ReadingSettings(StepSettings):
+    pass

@@ -1,0 +1,110 @@
+"""All steps' settings behind one flat set of keys."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, get_type_hints
+
+from .._errors import InputError
+from .._result import Note
+from ._batch import BatchSettings
+from ._cells import CellSettings
+from ._channels import ChannelSettings
+from ._colocalization import ColocalizationSettings
+from ._detection import DetectionSettings
+from ._diffusion import DiffusionSettings
+from ._field import Key, StepSettings, keys_of
+from ._general import GeneralSettings
+from ._image import ImageSettings
+from ._linking import LinkingSettings
+from ._parsing import build, find_key, tidy
+from ._reading import ReadingSettings
+from ._scoring import ScoringSettings
+from ._simulation import SimulationSettings
+from ._stoichiometry import StoichiometrySettings
+
+
+@dataclass(frozen=True, init=False, repr=False, eq=False)
+class Settings:
+    """Settings for any call, under the same keys as the command's.
+
+    Keys ignore letter case, and None leaves a key unset. docs/settings.md lists them.
+
+    Examples
+    --------
+    >>> Settings(pixel_size=0.08).replace(max_gap=1)
+    Settings(pixel_size=0.08, max_gap=1)
+    """
+
+    general: GeneralSettings
+    image: ImageSettings
+    reading: ReadingSettings
+    channels: ChannelSettings
+    detection: DetectionSettings
+    linking: LinkingSettings
+    stoichiometry: StoichiometrySettings
+    cells: CellSettings
+    diffusion: DiffusionSettings
+    colocalization: ColocalizationSettings
+    scoring: ScoringSettings
+    batch: BatchSettings
+    simulation: SimulationSettings
+    _given: dict[str, Any]
+
+    def __init__(self, /, **keys: Any) -> None:
+        given = {name: value for name, value in _by_name(keys).items() if value is not None}
+        implied = {"method": "classic"} if _classic_keys(given) else {}
+        for section, model in SECTIONS.items():
+            built = build(model, implied | given)
+            object.__setattr__(self, section, built)
+            given |= built.model_dump(mode="json", include=set(given))
+        object.__setattr__(self, "_given", given)
+
+    @property
+    def given(self) -> dict[str, Any]:
+        """The keys that were set, with values that JSON can hold."""
+        return dict(self._given)
+
+    def replace(self, /, **keys: Any) -> "Settings":
+        """A copy with `keys` changed."""
+        return Settings(**self._given | _by_name(keys))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Settings) and self._given == other._given
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self._given))
+
+    def __repr__(self) -> str:
+        return f"Settings({', '.join(f'{name}={value!r}' for name, value in self._given.items())})"
+
+
+SECTIONS: dict[str, type[StepSettings]] = {
+    name: model for name, model in get_type_hints(Settings).items() if not name.startswith("_")
+}
+KEYS: dict[str, Key] = {
+    name: key for model in reversed(SECTIONS.values()) for name, key in keys_of(model).items()
+}
+
+
+def method_notes(settings: Settings) -> tuple[Note, ...]:
+    """Says when a key selected `classic`, or is ignored because `auto` was asked for."""
+    names = ", ".join(_classic_keys(settings.given))
+    if names and "method" not in settings.given:
+        return (Note(f"Using method=classic, because only it reads {names}."),)
+    if names and settings.general.method == "auto":
+        return (Note(f"method=auto ignores {names}; only classic reads that.", warning=True),)
+    return ()
+
+
+def _classic_keys(given: Mapping[str, Any]) -> list[str]:
+    return [name for name in given if KEYS[name].presentation.classic_only]
+
+
+def _by_name(keys: Mapping[str, Any]) -> dict[str, Any]:
+    named: dict[str, Any] = {}
+    for typed, value in keys.items():
+        key = find_key(typed, KEYS)
+        value = tidy(key, value)
+        if named.setdefault(key.name, value) is not value and named[key.name] != value:
+            raise InputError(f"{key.name} is given twice, with different values. Keep one.")
+    return named

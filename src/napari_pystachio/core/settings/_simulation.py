@@ -1,0 +1,7 @@
+"""Settings of simulation."""
+
+from ._field import StepSettings
+
+
+class SimulationSettings(StepSettings):
+    pass

@@ -1,0 +1,7 @@
+"""Settings of Isingle, traces and stoichiometry."""
+
+from ._field import MethodSettings
+
+
+class StoichiometrySettings(MethodSettings):
+    pass

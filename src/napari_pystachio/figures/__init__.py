@@ -1,0 +1,1 @@
+"""Results as matplotlib figures, for the dock, the PNG files and the report alike."""

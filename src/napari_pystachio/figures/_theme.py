@@ -1,0 +1,42 @@
+"""Colours and type, shared by every figure."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib as mpl
+
+# Okabe and Ito's palette: distinct with any colour vision, on light and dark.
+_COLOURS = ("#3a9bdc", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#999999")
+
+# matplotlib's settings are global, and the dock and a worker may both be drawing.
+_DRAWING = threading.RLock()
+
+
+@dataclass(frozen=True)
+class Theme:
+    background: str = "white"
+    foreground: str = "#222222"
+
+
+@contextmanager
+def themed(theme: Theme) -> Iterator[None]:
+    """Figures made inside take the theme's colours."""
+    ink = ("text.color", "axes.labelcolor", "axes.edgecolor", "xtick.color", "ytick.color")
+    paper = ("figure.facecolor", "axes.facecolor", "savefig.facecolor")
+    style: dict[Any, Any] = {
+        **dict.fromkeys(ink, theme.foreground),
+        **dict.fromkeys(paper, theme.background),
+        "axes.prop_cycle": mpl.cycler(color=_COLOURS),
+        "axes.spines.top": False,
+        "axes.spines.right": False,
+        "font.size": 8,
+        "legend.frameon": False,
+        "legend.fontsize": 7,
+        "lines.linewidth": 1.3,
+        "figure.constrained_layout.use": True,
+    }
+    with _DRAWING, mpl.rc_context(style):
+        yield

@@ -1,0 +1,2 @@
+name: napari-pystachio
+display_name: PySTACHIO
