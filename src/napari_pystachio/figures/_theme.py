@@ -29,7 +29,7 @@ def themed(theme: Theme) -> Iterator[None]:
     style: dict[Any, Any] = {
         **dict.fromkeys(ink, theme.foreground),
         **dict.fromkeys(paper, theme.background),
-        "axes.prop_cycle": mpl.cycler(color=_COLOURS),
+        "axes.prop_cycle": f"cycler(color={list(_COLOURS)})",
         "axes.spines.top": False,
         "axes.spines.right": False,
         "font.size": 8,
