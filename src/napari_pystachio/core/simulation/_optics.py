@@ -1,0 +1,84 @@
+"""From places in the sample to light on the pixels."""
+
+import numpy as np
+import scipy
+
+from .._progress import Progress
+from .._result import Array
+from ._plan import Plan
+from ._spaces import Cells
+
+STAGE = "Simulating"
+
+_REACH = 4.5  # standard deviations; the light beyond is 1e-5 of the whole
+_BATCH_PIXELS = 1 << 20
+
+
+def registered(plan: Plan, flat: Array, colour: int, *, inverse: bool = False) -> Array:
+    """Where places x + iy of the sample lie in the image of `colour`, or the reverse."""
+    if colour == 0:
+        return flat
+    settings = plan.settings
+    centre = complex(plan.view[0] - 1, plan.view[1] - 1) / 2
+    turn = settings.channel_zoom * np.exp(1j * np.radians(settings.channel_rotation))
+    shift = complex(*settings.channel_shift)
+    if inverse:
+        return (flat - shift - centre) / turn + centre
+    return (flat - centre) * turn + centre + shift
+
+
+def width_at(plan: Plan, z: Array) -> Array:
+    """A spot's standard deviation at `z` px from the focal plane, as in a Gaussian beam."""
+    return plan.width * np.hypot(1, z * plan.settings.pixel_size / plan.settings.defocus_depth)
+
+
+def add_spots(image: Array, flat: Array, widths: Array, counts: Array) -> None:
+    """Add Gaussians at places x + iy, each integrated over the pixels."""
+    rows, down = _profiles(flat.imag, widths, image.shape[0])
+    columns, across = _profiles(flat.real, widths, image.shape[1])
+    patches = (down * counts[:, None])[:, :, None] * across[:, None, :]
+    pixels = rows[:, :, None] * image.shape[1] + columns[:, None, :]
+    np.add.at(image.reshape(-1), pixels.ravel(), patches.ravel())
+
+
+def render(
+    plan: Plan, flat: Array, widths: Array, counts: Array, progress: Progress, frame: int
+) -> Array:
+    """One colour's image of any number of spots, in batches of bounded size."""
+    image = np.zeros(plan.view[::-1])
+    shining = np.flatnonzero(counts > 0)
+    shining = shining[np.argsort(-widths[shining], kind="stable")]  # like sizes share a batch
+    while len(shining):
+        size = max(int(_BATCH_PIXELS / (2 * _REACH * widths[shining[0]] + 3) ** 2), 1)
+        batch, shining = shining[:size], shining[size:]
+        add_spots(image, flat[batch], widths[batch], counts[batch])
+        progress.update(STAGE, frame, plan.frames)
+    return image
+
+
+def cell_depths(plan: Plan, cells: Cells, colour: int) -> tuple[Array, Array]:
+    """The labels in the image of `colour`, and how far the cell reaches above each pixel."""
+    labels, depths = np.zeros(plan.view[::-1], np.uint16), np.zeros(plan.view[::-1])
+    if cells.count > np.iinfo(labels.dtype).max:
+        labels = labels.astype(np.int32)
+    reach = cells.reach[0] * max(plan.settings.channel_zoom, 1) + 1
+    for cell, centre in enumerate(registered(plan, cells.centres, colour)):
+        rows, columns = (
+            np.arange(max(int(middle - reach), 0), min(int(middle + reach) + 1, size))
+            for middle, size in zip((centre.imag, centre.real), labels.shape, strict=True)
+        )
+        places = registered(plan, columns + 1j * rows[:, None], colour, inverse=True)
+        depth = cells.half_depth(places, cell)
+        down, across = np.nonzero(depth > 0)
+        labels[rows[down], columns[across]] = cell + 1
+        depths[rows[down], columns[across]] = depth[down, across]
+    return labels, depths
+
+
+def _profiles(centres: Array, widths: Array, size: int) -> tuple[Array, Array]:
+    """Along one axis, a window of pixels inside the image for each spot, and its share in each."""
+    length = min(2 * int(np.ceil(_REACH * widths.max())) + 1, size)
+    first = np.clip(np.rint(centres) - length // 2, 0, size - length).astype(np.int64)
+    edges = first[:, None] + np.arange(length + 1)
+    below = scipy.special.ndtr((edges - 0.5 - centres[:, None]) / widths[:, None])
+    return edges[:, :-1], np.maximum(np.diff(below, axis=1), 0)

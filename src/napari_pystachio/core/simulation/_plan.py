@@ -1,0 +1,180 @@
+"""What the settings amount to, in pixels and frames, once every default is settled."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._errors import InputError
+from .._result import Array
+from ..settings import _simulation as defaults
+from ..settings._simulation import SimulationSettings
+
+_CHANNEL_KEYS = (
+    "L_isingle",
+    "R_isingle",
+    "colocalized_share",
+    "fret_efficiency",
+    "channel_shift",
+    "channel_rotation",
+    "channel_zoom",
+)
+_STATE_KEYS = ("diffusion_coeff", "state_shares", "confinement_radius", "directed_speed")
+
+
+@dataclass(frozen=True, eq=False)
+class States:
+    """One entry for each state of motion."""
+
+    shares: Array
+    diffusion: Array  # px² per frame
+    corral: Array  # radius in px; infinite for none
+    speed: Array  # px per frame
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    settings: SimulationSettings
+    frames: int
+    shape: tuple[int, int]  # (y, x) of the camera frame
+    halves: tuple[tuple[slice, slice], ...]  # where each colour lies in it
+    view: tuple[int, int]  # (x, y) size of one colour's image
+    isingle: tuple[float, ...]  # for each colour
+    width: float  # of a spot in focus, px
+    molecules: tuple[int, int]
+    bleaching: float
+    blinking: float
+    exposure: float  # as a share of the frame time
+    states: States
+
+    @property
+    def colours(self) -> int:
+        return len(self.halves)
+
+    def lit_colours(self, frame: int) -> tuple[int, ...]:
+        """The colours whose own laser is on in a frame after the dark ones."""
+        if self.settings.ALEX:
+            return ((frame + (self.settings.start_channel == "R")) % 2,)
+        return (0,) if self.settings.fret_efficiency else tuple(range(self.colours))
+
+
+def make_plan(settings: SimulationSettings) -> Plan:
+    """Raises `InputError` where keys conflict, or where one would have no effect."""
+    frames = settings.num_frames or defaults.DEFAULT_FRAMES
+    if settings.num_dark_frames >= frames:
+        raise InputError(
+            f"num_dark_frames={settings.num_dark_frames} leaves none of the {frames} frames lit. "
+            "Raise num_frames."
+        )
+    exposure = (settings.exposure_time or 0) / settings.frame_time
+    if exposure > 1 + 1e-9:
+        raise InputError(
+            f"exposure_time={settings.exposure_time:g} is longer than "
+            f"frame_time={settings.frame_time:g}. Shorten it, or raise frame_time."
+        )
+    shape = settings.frame_size[-1], settings.frame_size[0]
+    halves = _halves(settings, *shape)
+    sides = (settings.L_isingle, settings.R_isingle) if len(halves) == 2 else (None,)
+    plan = Plan(
+        settings,
+        frames,
+        shape,
+        halves,
+        view=(halves[0][1].stop, halves[0][0].stop),
+        isingle=tuple(own or settings.I_single for own in sides),
+        width=_spot_width(settings),
+        molecules=_molecules(settings),
+        bleaching=_chance(
+            settings.p_bleach_per_frame, settings.photobleach, defaults.PHOTOBLEACH_CHANCE
+        ),
+        blinking=_chance(settings.p_photoblink, settings.photoblink, defaults.DEFAULT_BLINK_CHANCE),
+        exposure=min(exposure, 1.0),
+        states=_states(settings),
+    )
+    _refuse_idle_keys(plan)
+    return plan
+
+
+def _halves(
+    settings: SimulationSettings, height: int, width: int
+) -> tuple[tuple[slice, slice], ...]:
+    rows, columns = slice(0, height), slice(0, width)
+    if settings.channel_split == "None" and not settings.ALEX:
+        return ((rows, columns),)
+    stacked = settings.channel_split == "Horizontal"
+    half, odd = divmod(height if stacked else width, 2)
+    if odd:
+        raise InputError(
+            f"frame_size={width},{height} does not split into two equal halves. "
+            f"Give an even {'height' if stacked else 'width'}."
+        )
+    parts = slice(0, half), slice(half, 2 * half)
+    return tuple((part, columns) if stacked else (rows, part) for part in parts)
+
+
+def _spot_width(settings: SimulationSettings) -> float:
+    if settings.spot_width is None and settings.psf_width is not None:
+        return settings.psf_width / settings.pixel_size
+    return settings.spot_width or defaults.DEFAULT_SPOT_WIDTH
+
+
+def _molecules(settings: SimulationSettings) -> tuple[int, int]:
+    fewest = settings.min_spot_molecules
+    usual = defaults.PHOTOBLEACH_MOLECULES if settings.photobleach else 1
+    most = settings.max_spot_molecules or max(usual, fewest)
+    if fewest > most:
+        raise InputError(
+            f"min_spot_molecules={fewest} is more than max_spot_molecules={most}. Raise the latter."
+        )
+    return fewest, most
+
+
+def _chance(given: float | None, switched_on: bool, usual: float) -> float:
+    return usual * switched_on if given is None else given
+
+
+def _states(settings: SimulationSettings) -> States:
+    lists = {name: getattr(settings, name) or (1.0,) for name in _STATE_KEYS}
+    longest = max(lists, key=lambda name: len(lists[name]))
+    count = len(lists[longest])
+    for name, numbers in lists.items():
+        if len(numbers) not in (1, count):
+            raise InputError(
+                f"{longest} names {count} states, but {name} has {len(numbers)} numbers. "
+                "Give one for each state."
+            )
+    diffusion, shares, radius, speed = (np.broadcast_to(item, count) for item in lists.values())
+    if not shares.any():
+        raise InputError("state_shares are all 0. Give at least one state a share.")
+    return States(
+        shares / shares.sum(),
+        diffusion * settings.frame_time / settings.pixel_size**2,
+        np.where(radius > 0, radius / settings.pixel_size, np.inf),
+        speed * settings.frame_time / settings.pixel_size,
+    )
+
+
+def _refuse_idle_keys(plan: Plan) -> None:
+    settings = plan.settings
+    in_cells = settings.cell_shape != "None"
+    mixture = any(len(getattr(settings, name)) > 1 for name in _STATE_KEYS if "shares" not in name)
+    needs: list[tuple[tuple[str, ...], bool, str]] = [
+        (_CHANNEL_KEYS, plan.colours == 2, "two colours. Set channel_split or ALEX"),
+        (("start_channel",), settings.ALEX, "alternating lasers. Set ALEX=True"),
+        (
+            ("num_cells", "cell_size", "pool_molecules", "defocus_depth"),
+            in_cells,
+            "cells. Set cell_shape to rod or round",
+        ),
+        (("spot_spacing",), not in_cells, "a sample with no cells. Leave it or cell_shape out"),
+        (("blink_frames",), plan.blinking > 0, "blinking. Set photoblink=True or p_photoblink"),
+        (
+            ("state_shares", "p_state_switch"),
+            mixture,
+            "several states. Give diffusion_coeff several numbers, such as 0.05,2",
+        ),
+    ]
+    untouched = SimulationSettings(), SimulationSettings(preset=settings.preset)
+    for names, met, cure in needs:
+        for name in () if met else names:
+            if all(getattr(settings, name) != getattr(other, name) for other in untouched):
+                raise InputError(f"{name} has an effect only with {cure}.")

@@ -1,0 +1,143 @@
+"""The foci and pools of each colour: their light in each frame, and the truth about it."""
+
+import numpy as np
+import pandas as pd
+
+from .._progress import Progress
+from .._result import Array
+from ._fluorophores import Fluorophores
+from ._motion import Walkers
+from ._optics import cell_depths, registered, render, width_at
+from ._plan import Plan
+from ._spaces import Cells, Field
+
+
+class Sample:
+    def __init__(
+        self,
+        plan: Plan,
+        space: Field | Cells,
+        motion_rng: np.random.Generator,
+        light_rng: np.random.Generator,
+    ) -> None:
+        self._plan = plan
+        settings = plan.settings
+        each = settings.num_spots * space.count
+        self._pairs = space.count * int(settings.colocalized_share * settings.num_spots + 0.5)
+        # Pairs come first in both colours, and foci are dealt to the cells in turn.
+        alone = np.arange(each, 2 * each - self._pairs)
+        self._members = [np.arange(each), np.r_[: self._pairs, alone]][: plan.colours]
+        self._homes = np.arange(each + len(alone) * (plan.colours - 1)) % space.count
+        self._walkers = Walkers(plan, space, self._homes, motion_rng)
+        self._foci = [
+            Fluorophores(light_rng.integers(*plan.molecules, each, endpoint=True), plan, light_rng)
+            for _ in self._members
+        ]
+        self._pools: list[_Pool] = []
+        self._rows: list[dict[str, Array]] = []
+        self.mask: Array | None = None
+        if isinstance(space, Cells):
+            for colour, half in enumerate(plan.halves):
+                labels, depths = cell_depths(plan, space, colour)
+                if self.mask is None:
+                    self.mask = np.zeros(plan.shape, labels.dtype)
+                self.mask[half] = labels
+                if settings.pool_molecules:
+                    self._pools.append(_Pool(plan, space.count, labels, depths, light_rng))
+
+    def light(self, frame: int, progress: Progress) -> Array:
+        """Pass one lit frame, and return its mean light in counts."""
+        plan, settings = self._plan, self._plan.settings
+        seen = self._walkers.expose()
+        drift = complex(*settings.stage_drift) * (frame - settings.num_dark_frames)
+        lasers = plan.lit_colours(frame)
+        light = np.full(plan.shape, settings.bg_light)
+        for colour, emitted in self._emission(lasers).items():
+            own = seen[:, self._members[colour]]
+            flat = registered(plan, own[..., 0] + 1j * own[..., 1] + drift, colour)
+            widths, counts = width_at(plan, own[..., 2]), emitted * plan.isingle[colour]
+            shares = np.tile(counts / len(own), len(own))
+            image = render(plan, flat.ravel(), widths.ravel(), shares, progress, frame)
+            if self._pools and colour in lasers:
+                image += self._pools[colour].light(colour, drift, progress, frame)
+            light[plan.halves[colour]] += image
+            if colour in lasers or not settings.ALEX:
+                self._record(frame, colour, flat, own[..., 2], widths, counts)
+        return light
+
+    def truth(self) -> pd.DataFrame:
+        """A row for each focus in each frame in which it shines inside its channel's image."""
+        plan, settings = self._plan, self._plan.settings
+        table = {name: np.concatenate([row[name] for row in self._rows]) for name in self._rows[0]}
+        truth = pd.DataFrame(table, copy=False)
+        truth.insert(5, "bg_intensity", settings.bg_mean + settings.bg_light)
+        truth.insert(7, "widthy", truth["widthx"])
+        coefficients = np.broadcast_to(settings.diffusion_coeff, len(plan.states.shares))
+        truth.insert(9, "diffusion_coeff", coefficients[table["state"]])
+        truth["cell"] = self._homes[table["trajectory"]] + 1
+        truth["colocalized"] = (table["trajectory"] < self._pairs).astype(np.int8)
+        truth = truth.sort_values(["channel", "trajectory"], kind="stable", ignore_index=True)
+        truth["channel"] = np.array(["L", "R"])[truth["channel"]]
+        needless = {
+            "state": len(plan.states.shares) == 1,
+            "z": self.mask is None,
+            "cell": self.mask is None,
+            "channel": plan.colours == 1,
+            "colocalized": plan.colours == 1,
+        }
+        return truth.drop(columns=[name for name, drop in needless.items() if drop])
+
+    def _emission(self, lasers: tuple[int, ...]) -> dict[int, Array]:
+        """For each colour that shines, its foci's light in units of one fluorophore's."""
+        emitted = {colour: self._foci[colour].expose() for colour in lasers}
+        efficiency = self._plan.settings.fret_efficiency
+        if efficiency and self._plan.colours == 2 and lasers == (0,):
+            # An acceptor ages under its own laser, or through transfer where it has none.
+            acceptors = self._foci[1].lit if self._plan.settings.ALEX else self._foci[1].expose()
+            passed = emitted[0] * efficiency * np.minimum(acceptors, 1)
+            passed[self._pairs :] = 0
+            return {0: emitted[0] - passed, 1: passed}
+        return emitted
+
+    def _record(
+        self, frame: int, colour: int, flat: Array, z: Array, widths: Array, counts: Array
+    ) -> None:
+        centres, (width, height) = flat.mean(axis=0), self._plan.view
+        members = self._members[colour]
+        columns = {
+            "trajectory": members,
+            "frame": np.full(len(members), frame // 2 if self._plan.settings.ALEX else frame),
+            "x": centres.real,
+            "y": centres.imag,
+            "spot_intensity": counts,
+            "widthx": widths.mean(axis=0),
+            "molecules": self._foci[colour].initial,
+            "state": self._walkers.state[members],
+            "z": z.mean(axis=0),
+            "channel": np.full(len(members), colour, np.int8),
+        }
+        shown = (counts > 0) & (np.abs(2 * centres.real + 1 - width) < width)
+        shown &= np.abs(2 * centres.imag + 1 - height) < height
+        self._rows.append({name: values[shown] for name, values in columns.items()})
+
+
+class _Pool:
+    """Molecules spread evenly through each cell, drawn as a spot for each column of the cell."""
+
+    def __init__(
+        self, plan: Plan, cells: int, labels: Array, depths: Array, rng: np.random.Generator
+    ) -> None:
+        self._plan = plan
+        self._molecules = Fluorophores(np.full(cells, plan.settings.pool_molecules), plan, rng)
+        rows, columns = np.nonzero(labels)
+        self._places = columns + 1j * rows
+        self._cells = labels[rows, columns] - 1
+        depth = depths[rows, columns]
+        self._shares = depth / np.bincount(self._cells, depth)[self._cells]
+        self._widths = width_at(plan, depth / np.sqrt(3))  # at the column's RMS height
+
+    def light(self, colour: int, drift: complex, progress: Progress, frame: int) -> Array:
+        plan = self._plan
+        origin, moved = registered(plan, np.array([0, drift]), colour)
+        counts = self._molecules.expose()[self._cells] * self._shares * plan.isingle[colour]
+        return render(plan, self._places + moved - origin, self._widths, counts, progress, frame)

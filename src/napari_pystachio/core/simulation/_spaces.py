@@ -1,0 +1,157 @@
+"""Where foci can be: a flat field, or the insides of cells.
+
+A space holds positions as rows of (x, y, z) in pixels, in coordinates of its own.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._errors import InputError
+from .._result import Array
+from ..settings._simulation import CELL_SIZES
+from ._plan import Plan
+
+_CELL_GAP = 16  # px, so that one cell's light stays off the next
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """The focal plane, with reflecting walls through the outermost pixel centres."""
+
+    size: tuple[int, int]
+    spacing: float
+
+    count = 1  # compartments
+    reach = np.array([np.inf, np.inf, 0.0])  # folding is exact for any step, and z stays 0
+
+    def scatter(self, homes: Array, rng: np.random.Generator) -> Array:
+        extent = np.array(self.size) - 1.0
+        if self.spacing:
+            flat = _spaced(len(homes), extent, self.spacing, rng)
+        else:
+            flat = rng.uniform(0, extent, (len(homes), 2))
+        return np.column_stack([flat, np.zeros(len(homes))])
+
+    def reflect(self, points: Array) -> Array:
+        inside = points.copy()
+        for axis, size in enumerate(self.size):
+            outside = (points[:, axis] < 0) | (points[:, axis] > size - 1)
+            inside[outside, axis] = _fold(points[outside, axis], size - 1)
+        return inside
+
+    def to_image(self, points: Array, homes: Array) -> Array:
+        return points
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Cylinders with round caps, all of one size, with their axes in the focal plane.
+
+    Each has coordinates of its own, with x along the axis and the origin at its centre.
+    """
+
+    centres: Array
+    angles: Array
+    radius: float
+    half_axis: float  # 0 for a sphere
+
+    @property
+    def count(self) -> int:
+        return len(self.centres)
+
+    @property
+    def reach(self) -> Array:
+        """From the centre to the wall, along each axis."""
+        return np.array([self.half_axis + self.radius, self.radius, self.radius])
+
+    def scatter(self, homes: Array, rng: np.random.Generator) -> Array:
+        points = np.empty((len(homes), 3))
+        waiting = np.arange(len(homes))
+        while len(waiting):
+            points[waiting] = rng.uniform(-self.reach, self.reach, (len(waiting), 3))
+            offsets = points[waiting] - self._on_axis(points[waiting])
+            waiting = waiting[np.linalg.norm(offsets, axis=1) > self.radius]
+        return points
+
+    def reflect(self, points: Array) -> Array:
+        return reflect_in_balls(points, self._on_axis(points), np.full(len(points), self.radius))
+
+    def to_image(self, points: Array, homes: Array) -> Array:
+        flat = (points[..., 0] + 1j * points[..., 1]) * np.exp(1j * self.angles[homes])
+        flat += self.centres[homes]
+        return np.stack([flat.real, flat.imag, points[..., 2]], axis=-1)
+
+    def half_depth(self, flat: Array, cell: int) -> Array:
+        """How far `cell` reaches above the focal plane at places x + iy; NaN outside it."""
+        own = (flat - self.centres[cell]) * np.exp(-1j * self.angles[cell])
+        beyond = np.maximum(np.abs(own.real) - self.half_axis, 0)
+        squared = self.radius**2 - beyond**2 - own.imag**2
+        return np.sqrt(np.where(squared >= 0, squared, np.nan))
+
+    def _on_axis(self, points: Array) -> Array:
+        nearest = np.zeros_like(points)
+        nearest[:, 0] = np.clip(points[:, 0], -self.half_axis, self.half_axis)
+        return nearest
+
+
+def make_space(plan: Plan, rng: np.random.Generator) -> Field | Cells:
+    settings = plan.settings
+    if settings.cell_shape == "None":
+        return Field(plan.view, settings.spot_spacing)
+    size = settings.cell_size or CELL_SIZES[settings.cell_shape]
+    if settings.cell_shape == "rod" and len(size) == 1:
+        size = (size[0], CELL_SIZES["rod"][1])
+    length, width = size[0] / settings.pixel_size, size[-1] / settings.pixel_size
+    if width > length or (settings.cell_shape == "round" and width != length):
+        raise InputError(
+            "cell_size must be length,width for a rod, the longer first, or one diameter for a "
+            "round cell."
+        )
+    if width < 2:
+        raise InputError("The cells are under 2 px wide. Raise cell_size, or lower pixel_size.")
+    view, pitch = np.array(plan.view, float), length + _CELL_GAP
+    room = int(np.prod(view // pitch))
+    count = settings.num_cells or room
+    if not 0 < count <= room:
+        raise InputError(
+            f"An image of {plan.view[0]} × {plan.view[1]} px has room for {room} cells of "
+            f"{size[0]:g} µm, each needing {np.ceil(pitch):g} px square. Raise frame_size, or "
+            "lower num_cells or cell_size."
+        )
+    x, y = _spaced(count, view, pitch, rng).T - 0.5
+    return Cells(x + 1j * y, rng.uniform(0, np.pi, count), width / 2, (length - width) / 2)
+
+
+def reflect_in_balls(points: Array, centres: Array, radii: Array) -> Array:
+    """`points` mirrored in the wall of their ball, where they have passed it."""
+    offsets = points - centres
+    distances = np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
+    out = np.flatnonzero(distances > radii)
+    inside = points.copy()
+    scale = _fold(distances[out], radii[out]) / distances[out]
+    inside[out] = centres[out] + offsets[out] * scale[:, None]
+    return inside
+
+
+def _fold(values: Array, top: Array | float) -> Array:
+    return np.abs((values + top) % (2 * top) - top)
+
+
+def _spaced(count: int, extent: Array, spacing: float, rng: np.random.Generator) -> Array:
+    """Points `spacing` apart, and half that from the edge: jittered in boxes of a grid."""
+    most = (extent // max(spacing, 1e-3)).astype(np.int64)
+    if count > most.prod():
+        raise InputError(
+            f"Only {most.prod()} foci fit in the frame at spot_spacing={spacing:g}. Lower it or "
+            "num_spots, or raise frame_size."
+        )
+    if count == 0:
+        return np.empty((0, 2))
+    # The coarsest grid that holds them leaves the most freedom in each box.
+    even = np.ceil(extent * np.sqrt(count / extent.prod())).astype(np.int64)
+    rows = min(max(even[1], -(-count // most[0])), most[1])
+    grid = np.array([-(-count // rows), rows])
+    boxes = np.sort(rng.choice(grid.prod(), count, replace=False))
+    corners = np.column_stack([boxes % grid[0], boxes // grid[0]]) * extent / grid
+    return corners + spacing / 2 + rng.random((count, 2)) * (extent / grid - spacing)
