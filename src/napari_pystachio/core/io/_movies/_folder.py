@@ -1,0 +1,157 @@
+"""A folder with one single-frame TIFF file per frame."""
+
+import contextlib
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from ..._errors import InputError
+from ..._result import Array, Note
+from ._frame_names import name_groups, place_files
+from ._pages import is_whole, layer_count, layers_of
+from ._stack import LOST, TIFF_SUFFIXES, VENDOR_SUFFIXES, Metadata, Stack, decoding
+from ._tiff_metadata import MICROMANAGER_TAG, micromanager_value, ome_metadata, tag_metadata
+
+_MASK_ENDINGS = ("_mask", "_masks", "_labels", "_cells")
+
+
+def is_frame_folder(path: Path) -> bool:
+    """Whether `path` holds numbered single frames of one size, and no movie of its own."""
+    try:
+        with decoding(path):
+            files = _images(path)
+            if any(file.suffix.lower() in VENDOR_SUFFIXES for file in files):
+                return False
+            groups = name_groups(files)
+            # A few files of each name stand for the rest, as there may be many thousands.
+            shapes = [
+                {_frame_shape(file) for file in {*group[:: len(group) // 8 + 1], group[-1]}} - {()}
+                for group in groups
+            ]
+    except InputError:
+        return False
+    if not groups or len(groups[0]) < 2 or any(None in found for found in shapes):
+        return False
+    return len(shapes[0]) == 1
+
+
+def _images(folder: Path) -> list[Path]:
+    return [
+        file
+        for file in folder.iterdir()
+        if file.suffix.lower() in (*TIFF_SUFFIXES, *VENDOR_SUFFIXES)
+        and not file.name.startswith(".")
+        and not file.stem.lower().endswith(_MASK_ENDINGS)
+    ]
+
+
+def _frame_shape(file: Path) -> tuple[int, ...] | None:
+    """None for a file of several frames, and () for one that cannot be read."""
+    with contextlib.suppress(InputError), decoding(file), tifffile.TiffFile(file) as tiff:
+        page = tiff.pages.first
+        if not _is_single(tiff):
+            return None
+        if is_whole(page):
+            return page.shaped
+    return ()
+
+
+def _is_single(tiff: tifffile.TiffFile) -> bool:
+    page = tiff.pages.first
+    if tiff.pages.is_multipage:
+        return all(other.aspage().is_reduced for other in tiff.pages[1:3])
+    if tiff.is_shaped:
+        return page.shaped[0] == 1 and tiff.series[0].size == page.size
+    # The frames of a cut-off or very large stack have no pages of their own.
+    return not page.is_stk and (tiff.imagej_metadata or {}).get("images", 1) == 1
+
+
+@dataclass(frozen=True, eq=False)
+class _Files:
+    """Plane n is layer n % layers of file n // layers."""
+
+    files: tuple[Path, ...]
+    shaped: tuple[int, ...]
+    dtype: np.dtype[Any]
+    layers: int
+
+    def __call__(self, planes: Array) -> Array:
+        pixels = np.empty((len(planes), *self.shaped[2:4]), self.dtype)
+        indices, layers = np.divmod(planes, self.layers)
+        for index in np.unique(indices):
+            wanted = indices == index
+            pixels[wanted] = self._read(self.files[index])[layers[wanted]]
+        return pixels
+
+    def _read(self, file: Path) -> Array:
+        with decoding(file), tifffile.TiffFile(file) as tiff:
+            page = tiff.pages.first
+            if page.shaped != self.shaped or page.dtype != self.dtype or not _is_single(tiff):
+                raise InputError(
+                    f"{file} is not one frame of {self.shaped[3]} × {self.shaped[2]} {self.dtype} "
+                    f"pixels, as {self.files[0].name} is. Move it out of the folder."
+                )
+            return layers_of(page.asarray(maxworkers=1), self.shaped)
+
+
+def folder_stacks(folder: Path) -> list[Stack]:
+    if not is_frame_folder(folder):
+        raise InputError(
+            f"{folder} is a folder, but not one of numbered TIFF files with a frame of the same "
+            "size in each. Choose one movie, or run the folder as a batch."
+        )
+    layout = place_files(_images(folder))
+    files = layout.files
+    model = next(file for file in files if _frame_shape(file))
+    with tifffile.TiffFile(model) as tiff:
+        page = tiff.pages.first
+        reader = _Files(files, page.shaped, np.dtype(page.dtype), layer_count(page))
+        metadata = _metadata(tiff, reader)
+    # Only a file too small for its pixels, or the one that was being written, is likely to be cut.
+    least = page.nbytes + page.dataoffsets[0] if page.is_contiguous else 8
+    doubtful = [i for i, file in enumerate(files) if file.stat().st_size < least]
+    lost = [i for i in {*doubtful, len(files) - 1} if _frame_shape(files[i]) == ()]
+    planes = layout.places[..., np.newaxis] * reader.layers + np.arange(reader.layers)
+    planes[np.isin(layout.places, [LOST, *lost])] = LOST
+    text = f"{folder.name} is read as one movie, from {files[0].name} to {files[-1].name}."
+    return [
+        Stack(
+            position,
+            reader,
+            (page.imagelength, page.imagewidth),
+            reader.dtype,
+            replace(metadata, name=name, channel_names=layout.channel_names),
+            (Note(text), *layout.notes),
+        )
+        for position, name in zip(planes, layout.position_names, strict=True)
+    ]
+
+
+def _record(tiff: tifffile.TiffFile) -> str:
+    """Micro-Manager's notes on a frame, as text."""
+    if (tag := tiff.pages.first.tags.get(MICROMANAGER_TAG)) is not None:
+        tiff.filehandle.seek(tag.valueoffset)
+        return tiff.filehandle.read(tag.count).decode("latin-1")
+    return str((tiff.imagej_metadata or {}).get("Info", ""))
+
+
+def _metadata(tiff: tifffile.TiffFile, reader: _Files) -> Metadata:
+    def clock(planes: Array, _: Array) -> Array:
+        stamps = []
+        for plane in planes:
+            with tifffile.TiffFile(reader.files[plane // reader.layers]) as frame:
+                stamps.append(micromanager_value(_record(frame), "ElapsedTime-ms") / 1000)
+        return np.array(stamps)
+
+    images = ome_metadata(tiff) if tiff.is_ome else []
+    stated = images[0] if images else tag_metadata(tiff, tiff.pages.first)
+    record = _record(tiff)
+    if math.isnan(micromanager_value(record, "ElapsedTime-ms")):
+        return stated
+    size = stated.pixel_width or micromanager_value(record, "PixelSizeUm")
+    interval = micromanager_value(record, "Interval_ms") / 1000
+    return Metadata(pixel_width=size, interval=interval, clock=clock)

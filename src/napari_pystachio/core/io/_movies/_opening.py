@@ -1,0 +1,214 @@
+"""From a file's positions, channels and planes to the one or two movies that were asked for."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from ..._errors import InputError
+from ..._movie import Movie
+from ..._result import Array, Note
+from ...settings import ReadingSettings
+from ._calibrating import frame_time_of, pixel_size_of
+from ._finding import MOVIE_SUFFIXES
+from ._folder import folder_stacks
+from ._stack import LOST, TIFF_SUFFIXES, Stack, decoding
+from ._tiff import is_tiff, tiff_stacks
+from ._vendors import czi_stacks, nd2_stacks, sif_stacks
+
+_VENDORS = {".nd2": nd2_stacks, ".czi": czi_stacks, ".sif": sif_stacks}
+_COLOURS = ("red", "green", "blue")
+_MOST_CHANNELS = 7  # as many as ImageJ shows at once
+_MOST_LISTED = 12
+
+
+def open_movie(path: Path, settings: ReadingSettings, *, needed_frames: int | None = None) -> Movie:
+    """Open a movie file, or a folder with a file per frame, without loading its pixels.
+
+    A cut-off file is an error, unless its first `needed_frames` frames are sound.
+    """
+    single = settings.model_copy(update={"right_channel": None})
+    return open_channels(path, single, needed_frames=needed_frames)[0]
+
+
+def open_channels(
+    path: Path,
+    settings: ReadingSettings,
+    *,
+    two_colours: bool = False,
+    needed_frames: int | None = None,
+) -> tuple[Movie, Movie | None]:
+    """Like `open_movie`, with the movie of `right_channel` too.
+
+    With `two_colours`, a file of exactly two channels gives both unless a channel is chosen.
+    """
+    with decoding(path):
+        stack = _choose_position(path, _stacks(path), settings.position)
+        stack, time_axis = _find_time(path, _resolve_colours(stack), settings)
+        channels = _choose_channels(path, stack, settings, two_colours)
+        depth = stack.planes.shape[1]
+        plane = _choose(path, "plane", "Z planes", [""] * depth, settings.plane)
+        planes = stack.planes[channels, plane]
+        count, notes = _sound_frames(path, planes, stack.open_ended, needed_frames)
+        movies = []
+        for channel, frames in zip(channels, planes, strict=True):
+            places = np.tile([channel, plane, 0], (count, 1))
+            places[:, time_axis] = np.arange(count)
+            movies.append(_movie(path, stack, frames[:count], places, notes))
+    return movies[0], movies[1] if len(movies) == 2 else None
+
+
+def _stacks(path: Path) -> list[Stack]:
+    if path.is_dir():
+        return folder_stacks(path.absolute())
+    if path.stat().st_size == 0:
+        raise InputError(f"{path} is empty (0 bytes). Copy or export it again.")
+    suffix = path.suffix.lower()
+    if is_tiff(path) or suffix in TIFF_SUFFIXES:
+        return tiff_stacks(path.absolute())
+    if suffix in _VENDORS:
+        return _VENDORS[suffix](path.absolute())
+    raise InputError(
+        f"{path} is not a movie that can be read ({', '.join(MOVIE_SUFFIXES)}). Save it as a TIFF "
+        "stack."
+    )
+
+
+def _choose(path: Path, key: str, things: str, names: Sequence[str], chosen: int | None) -> int:
+    if chosen is None and len(names) == 1:
+        return 0
+    if chosen is not None and chosen < len(names):
+        return chosen
+    if len(names) == 1:
+        raise InputError(f"{key}={chosen} cannot be used: {path} has no other {things}. Unset it.")
+    choices = [f"{key}={i}" + (name and f" ({name})") for i, name in enumerate(names)]
+    if len(choices) > _MOST_LISTED:
+        choices[_MOST_LISTED - 2 : -1] = ["..."]
+    refusal = "" if chosen is None else f"{key}={chosen} cannot be used: "
+    raise InputError(
+        f"{refusal}{path} has {len(names)} {things}. Choose one: {', '.join(choices)}."
+    )
+
+
+def _choose_position(path: Path, stacks: list[Stack], position: int | None) -> Stack:
+    here = [stack for stack in stacks if not stack.elsewhere]
+    if position is None and len(here) == 1:
+        return here[0]
+    names = [
+        stack.metadata.name
+        or "{} frames of {} × {}".format(max(stack.planes.shape[1:3]), *stack.frame_shape[::-1])
+        for stack in stacks
+    ]
+    return stacks[_choose(path, "position", "positions", names, position)]
+
+
+def _resolve_colours(stack: Stack) -> Stack:
+    """Keep the samples of grey saved as RGB together, and make channels of any others."""
+    channels, depth, length, samples = stack.planes.shape
+    if samples == 1:
+        return stack
+    pixels = stack.planes.reshape(-1, samples)
+    pixels = pixels[(pixels != LOST).all(axis=1), :3]
+    probes = pixels[:: max(len(pixels) // 4, 1)]
+    if samples in (3, 4) and all(_is_grey(stack.read(probe)[np.newaxis]) for probe in probes):
+        return replace(stack, planes=stack.planes[..., :3])
+    planes = np.moveaxis(stack.planes, 3, 1).reshape(channels * samples, depth, length, 1)
+    names = _COLOURS if channels == 1 and samples in (3, 4) else ()
+    return replace(stack, planes=planes, metadata=replace(stack.metadata, channel_names=names))
+
+
+def _is_grey(frames: Array) -> bool:
+    return all(np.array_equal(frames[:, 0], frames[:, i], equal_nan=True) for i in (1, 2))
+
+
+def _find_time(path: Path, stack: Stack, settings: ReadingSettings) -> tuple[Stack, int]:
+    """Where a file has no time axis, move there the axis that stands for it, and say which."""
+    channels, depth, length, _ = stack.planes.shape
+    if length == 1 and depth > 1 and settings.plane is None:
+        axis, label = 1, "Z planes"
+    elif length == 1 and channels > _MOST_CHANNELS and settings.channel is None:
+        axis, label = 0, "channels"
+    else:
+        return stack, 2
+    planes = stack.planes.swapaxes(axis, 2)
+    note = Note(f"{path.name} has no time axis, so its {planes.shape[2]} {label} are the frames.")
+    return replace(stack, planes=planes, notes=(*stack.notes, note)), axis
+
+
+def _choose_channels(
+    path: Path, stack: Stack, settings: ReadingSettings, two_colours: bool
+) -> list[int]:
+    count = len(stack.planes)
+    names = (*stack.metadata.channel_names, *[""] * count)[:count]
+    left, right = settings.channel, settings.right_channel
+    if right is None:
+        if two_colours and count == 2 and left is None:
+            return [0, 1]
+        return [_choose(path, "channel", "channels", names, left)]
+    if count == 1:
+        raise InputError(
+            f"right_channel={right} cannot be used: {path} has one channel. Unset it; for two "
+            "colours side by side, set channel_split."
+        )
+    right = _choose(path, "right_channel", "channels", names, right)
+    if left == right:
+        raise InputError(f"channel and right_channel are both {left}. Choose two different ones.")
+    if left is None and count == 2:
+        left = 1 - right
+    return [_choose(path, "channel", "channels", names, left), right]
+
+
+def _sound_frames(
+    path: Path, planes: Array, open_ended: bool, needed: int | None
+) -> tuple[int, list[Note]]:
+    """How many frames at the start of (channel, time, sample) `planes` can be read."""
+    sound = (planes != LOST).all(axis=(0, 2))
+    if sound.all() and not open_ended:
+        return len(sound), []
+    count = len(sound) if sound.all() else int(sound.argmin())
+    damage = f"is cut off after {count} {'frame' if count == 1 else 'frames'}"
+    if not open_ended:
+        damage = f"is cut off or incomplete: {count} of its {len(sound)} frames can be read"
+    if needed and needed <= count:
+        return count, [Note(f"{path.name} {damage}.")]
+    cure = f", or set end_frame={count} to use what is there" if count else ""
+    raise InputError(
+        f"{path} {damage}. Saving or copying it was probably interrupted. Copy it again{cure}."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Frames:
+    path: Path
+    read_planes: Callable[[Array], Array]
+    planes: Array  # (time, sample)
+
+    def __call__(self, start: int, stop: int) -> Array:
+        planes = self.planes[start:stop]
+        part = f"frame {start} of " if len(planes) == 1 else f"frames {start} to {stop - 1} of "
+        with decoding(self.path, part):
+            pixels = self.read_planes(planes.ravel())
+        if planes.shape[1] == 1:
+            return pixels
+        pixels = pixels.reshape(*planes.shape, *pixels.shape[1:])
+        if not _is_grey(pixels):
+            raise InputError(
+                f"There is colour in {part}{self.path}, which is grey elsewhere. Use the camera's "
+                "own file, without labels or overlays."
+            )
+        return pixels[:, 0].copy()
+
+
+def _movie(path: Path, stack: Stack, planes: Array, places: Array, notes: list[Note]) -> Movie:
+    pixel_size, size_notes = pixel_size_of(stack.metadata, path.name)
+    frame_time, time_notes = frame_time_of(stack.metadata, planes[:, 0], places, path.name)
+    return Movie(
+        _Frames(path, stack.read, planes),
+        (len(planes), *stack.frame_shape),
+        stack.dtype,
+        pixel_size,
+        frame_time,
+        path,
+        (*stack.notes, *notes, *size_notes, *time_notes),
+    )

@@ -1,0 +1,187 @@
+"""TIFF files of every dialect, as stacks."""
+
+import contextlib
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from ..._errors import InputError
+from ..._result import Array, Note
+from ._pages import Page, PageReader, layer_count, listed_pages, packed_pages, path_of
+from ._salvage import is_cut_off, salvage
+from ._stack import LOST, Metadata, Stack, arrange
+from ._tiff_metadata import micromanager_metadata, ome_metadata, tag_metadata
+
+_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_JPEG = (6, 7, 34892)
+
+
+def is_tiff(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) in _MARKS
+
+
+def tiff_stacks(path: Path) -> list[Stack]:
+    with tifffile.TiffFile(path) as tiff:
+        if not tiff.pages:
+            raise InputError(
+                f"{path} is cut off before its list of frames, so no frame can be used. Copy it "
+                "again."
+            )
+        series = _trusted_series(tiff)
+        if series:
+            stacks = _series_stacks(tiff, series)
+        else:
+            rescue = salvage(tiff)
+            stacks = [
+                replace(stack, open_ended=rescue.open_ended, notes=(*stack.notes, *rescue.notes))
+                for stack in _stacks(
+                    tiff, tiff.pages.first, rescue.reader, rescue.planes, rescue.axes
+                )
+            ]
+        if tiff.is_micromanager:
+            stacks = [_without_unrecorded_end(path, stack) for stack in stacks]
+        return stacks
+
+
+def _trusted_series(tiff: tifffile.TiffFile) -> list[Any]:
+    """tifffile's reading of the file, or nothing where damage may have shortened it unnoticed."""
+    cut_off = is_cut_off(tiff)
+    if cut_off and (tiff.is_micromanager or not tiff.is_ome):
+        return []
+    with contextlib.suppress(Exception):
+        series = tiff.series
+        kind = series[0].kind
+        if kind == "ome" or not (cut_off or (tiff.is_imagej and kind == "generic")):
+            return [one for one in series if not one.keyframe.is_reduced] or series
+    return []
+
+
+def _series_stacks(tiff: tifffile.TiffFile, series: list[Any]) -> list[Stack]:
+    first = series[0].keyframe
+    if (
+        len(series) > 1
+        and series[0].kind != "ome"
+        and all(one.size == first.size and one.keyframe.shaped == first.shaped for one in series)
+    ):
+        # Written a frame at a time, each with a description of its own.
+        reader = listed_pages((one.keyframe for one in series), first)
+        planes, axes = _drop_yx(reader.planes(), (len(series), *first.shape), "T" + first.axes)
+        return _stacks(tiff, first, reader, planes, axes)
+    images = ome_metadata(tiff) if series[0].kind == "ome" else []
+    stacks = []
+    described = 0
+    for index, one in enumerate(series):
+        keyframe = one.keyframe
+        count = one.size // keyframe.size
+        described += count
+        if keyframe.is_final and len(one._pages) < count:
+            reader = packed_pages(keyframe, count)
+        else:
+            reader = listed_pages(one, keyframe)
+        planes, axes = _series_planes(one, reader)
+        named = [image for image in images if image.name == one.name]
+        image = (
+            named[0] if len(named) == 1 else images[index] if len(images) == len(series) else None
+        )
+        stacks += _stacks(tiff, keyframe, reader, planes, axes, image)
+    if series[0].kind in ("imagej", "ome") and len(series) == 1 and described < len(tiff.pages):
+        text = (
+            f"{tiff.filename} holds {len(tiff.pages)} images, but its description covers only the "
+            f"{described} that were read. If frames are missing, save it again as a plain stack."
+        )
+        stacks = [replace(one, notes=(*one.notes, Note(text, warning=True))) for one in stacks]
+    return stacks
+
+
+def _series_planes(series: Any, reader: PageReader) -> tuple[Array, str]:
+    shape, axes = series.shape, series.axes.upper()
+    size = dict(zip(axes, shape, strict=True))
+    if (size.get("Y", 1), size.get("X", 1)) != reader.shaped[2:4]:
+        raise InputError(
+            f"{path_of(series.keyframe)} has axes {axes} of shape {shape}, which are not stored as "
+            "a series of images. Save it with y and x as its last two axes."
+        )
+    return _drop_yx(reader.planes(), shape, axes)
+
+
+def _drop_yx(planes: Array, shape: tuple[int, ...], axes: str) -> tuple[Array, str]:
+    kept = [index for index, letter in enumerate(axes) if letter not in "YX"]
+    return planes.reshape([shape[i] for i in kept]), "".join(axes[i] for i in kept)
+
+
+def _stacks(
+    tiff: tifffile.TiffFile,
+    keyframe: Page,
+    reader: PageReader,
+    planes: Array,
+    axes: str,
+    image: Metadata | None = None,
+) -> list[Stack]:
+    notes = []
+    if keyframe.compression in _JPEG:
+        text = (
+            f"{tiff.filename} is JPEG-compressed, which changes intensities and noise. Use the "
+            "camera's own file."
+        )
+        notes.append(Note(text, warning=True))
+    if _is_short_movie(tiff, keyframe, reader, planes, axes):
+        axes = axes.replace("S", "T")
+        notes.append(
+            Note(f"The {planes.size} colour planes of {tiff.filename} are read as frames.")
+        )
+    own = [i for i, file in enumerate(reader.files) if file == path_of(tiff.pages.first)]
+    stacks = []
+    for position in arrange(planes, axes):
+        pages = position[position != LOST] // reader.layers
+        metadata = _metadata(tiff, keyframe, reader, position, image)
+        stacks.append(
+            Stack(
+                position,
+                reader,
+                (keyframe.imagelength, keyframe.imagewidth),
+                reader.dtype,
+                metadata,
+                tuple(notes),
+                elsewhere=not np.isin(reader.pages[pages, 0], own).any(),
+            )
+        )
+    return stacks
+
+
+def _metadata(
+    tiff: tifffile.TiffFile,
+    keyframe: Page,
+    reader: PageReader,
+    planes: Array,
+    image: Metadata | None,
+) -> Metadata:
+    if tiff.is_micromanager:
+        return micromanager_metadata(tiff, reader, planes)
+    return image or tag_metadata(tiff, keyframe)
+
+
+def _is_short_movie(
+    tiff: tifffile.TiffFile, keyframe: Page, reader: PageReader, planes: Array, axes: str
+) -> bool:
+    """Python's TIFF writers store three or four frames as the colour planes of one image."""
+    if "S" not in axes or tiff.is_ome or tiff.is_imagej or keyframe.shaped[0] == 1:
+        return False
+    if math.prod(planes.shape) != layer_count(keyframe) or LOST in planes:
+        return False
+    pixels = reader(planes.ravel()[:3])
+    return not (pixels == pixels[0]).all()
+
+
+def _without_unrecorded_end(path: Path, stack: Stack) -> Stack:
+    """Micro-Manager counts the frames that were planned, even if the user stopped it earlier."""
+    recorded = np.flatnonzero((stack.planes != LOST).all(axis=(0, 1, 3)))
+    if stack.open_ended or not len(recorded) or recorded[-1] + 1 == stack.planes.shape[2]:
+        return stack
+    count = recorded[-1] + 1
+    note = Note(f"{path.name} holds {count} of the {stack.planes.shape[2]} frames planned.")
+    return replace(stack, planes=stack.planes[:, :, :count], notes=(*stack.notes, note))

@@ -1,0 +1,161 @@
+"""Reading the cells of a delimited file, exactly and in pieces."""
+
+import io
+import re
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import InputError
+from .._text import open_text
+from ._cells import MISSING, parse_number, unguard
+from ._layout import SPACES, Layout, head_lines, plain_layout, split, unwrap
+
+_CHUNK_ROWS = 100_000
+# From 3.1 pandas always reads floats exactly, and deprecates asking for it.
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
+
+
+def read_plain_table(path: Path) -> pd.DataFrame:
+    """Any table that `table_writer` wrote as TSV or CSV, also after a spreadsheet saved it."""
+    layout = plain_layout(head_lines(path))
+    if layout is None:
+        raise InputError(f"{path} is empty: it has not even a header. Run the analysis again.")
+    return read_cells(path, layout, text=_quoted_columns(layout))
+
+
+def _quoted_columns(layout: Layout) -> list[int]:
+    """The columns of names such as 001, which the writer quotes to tell them from numbers."""
+    cells = re.findall(
+        rf'("(?:[^"]|"")*"|[^{layout.delimiter}]*)(?:{layout.delimiter}|$)',
+        layout.lines[0] if layout.lines else "",
+    )
+    cells = cells[: len(layout.names)]
+    quoted = [index for index, cell in enumerate(cells) if re.fullmatch(r'"[^,]+"', cell)]
+    return quoted if len(quoted) < len(cells) else []  # some programs quote every cell
+
+
+def read_cells(
+    path: Path, layout: Layout, *, extra_headers: int = 0, text: Collection[int] = ()
+) -> pd.DataFrame:
+    """The rows below the header. A column is of numbers if every cell in it is one."""
+    decimal, _ = layout.decimal_mark()
+    start = layout.header_line + 1 + extra_headers
+    width = max([len(layout.names), *map(len, layout.rows)])
+    missing = {index: [""] if index in text else MISSING for index in range(width)}
+    options: dict[str, Any] = {
+        "decimal": decimal,
+        "na_values": missing,
+        "dtype": dict.fromkeys(text, str),
+    }
+    pieces: dict[int, list[pd.Series]] = {index: [] for index in range(width)}
+    for chunk in _chunks(path, layout, start, width, options):
+        for index in pieces:
+            pieces[index].append(chunk[index].copy())
+    columns = {}
+    for index in range(width):
+        parts = pieces.pop(index)
+        kinds = {part.dtype.kind for part in parts}
+        if index in text or kinds <= set("iuf") or kinds == {"b"}:
+            columns[index] = pd.concat(parts, ignore_index=True) if parts else pd.Series([])
+    if unsure := [index for index in range(width) if index not in columns]:
+        options = {"dtype": str, "na_values": [""], "usecols": unsure}
+        cells = pd.concat(_chunks(path, layout, start, width, options), ignore_index=True)
+        columns |= {index: _numbers_or_text(cells[index], decimal) for index in unsure}
+    for index in text:
+        columns[index] = _map(columns[index], unguard)
+    return _name(path, layout, pd.DataFrame(dict(sorted(columns.items())), copy=False))
+
+
+def _chunks(
+    path: Path, layout: Layout, start: int, width: int, options: dict[str, Any]
+) -> Iterator[pd.DataFrame]:
+    delimiter = layout.delimiter
+    with open_text(path) as file:
+        for _ in range(start):
+            file.readline()
+        stream = file
+        if width > 1 and any(unwrap(line, delimiter) != line for line in layout.lines):
+            stream = io.StringIO("\n".join(unwrap(line, delimiter).rstrip("\n") for line in file))
+        # Empty cells past the last name are common, and pandas must be told to expect them.
+        spare = max([0, *(line.count(delimiter) + 1 - width for line in layout.lines)])
+        try:
+            with pd.read_csv(
+                stream,
+                sep=r"\s+" if delimiter == SPACES else delimiter,
+                header=None,
+                names=range(width + (0 if delimiter == SPACES or "usecols" in options else spare)),
+                index_col=False,
+                keep_default_na=False,
+                skipinitialspace=delimiter != "\t",
+                chunksize=_CHUNK_ROWS,
+                low_memory=False,
+                **_EXACT,
+                **options,
+            ) as reader:
+                yield from reader
+        except pd.errors.ParserError as error:
+            line = re.search(r"Expected \d+ fields in line (\d+)", str(error))
+            cause = "a quotation mark is never closed"
+            if line:
+                cause = f"line {int(line[1]) + start} has more cells than the header"
+            raise InputError(f"Cannot read {path}: {cause}. Mend it, or export it again.") from None
+
+
+def _map(cells: pd.Series, function: Any) -> pd.Series:
+    return cells.map({cell: function(cell) for cell in cells.dropna().unique()}).astype(cells.dtype)
+
+
+def _numbers_or_text(cells: pd.Series, decimal: str) -> pd.Series:
+    numbers = {}
+    for cell in cells.dropna().unique():
+        numbers[cell] = parse_number(cell, decimal)
+        if numbers[cell] is None:
+            return _map(cells, lambda cell: unguard(cell) if cell.strip() else None)
+    if all(cell.strip() in MISSING for cell in numbers) and "None" in numbers:
+        return cells
+    return _whole_if_possible(cells.map(numbers).astype(float))
+
+
+def _whole_if_possible(column: pd.Series) -> pd.Series:
+    if column.dtype.kind == "f" and ((column == column.round()) & (column.abs() < 2**53)).all():
+        return column.astype(np.int64)
+    return column
+
+
+def _name(path: Path, layout: Layout, table: pd.DataFrame) -> pd.DataFrame:
+    """Drop empty rows and unnamed empty columns, and put the names on the rest."""
+    filled = table.notna()
+    if filled.iloc[:, len(layout.names) :].any(axis=None):
+        raise InputError(
+            f"{path} has rows with more cells than its header has names, as when commas are both "
+            "decimal marks and separators. Name every column, or save it with tabs."
+        )
+    names: dict[int, str] = {}
+    for index, name in enumerate(layout.names):
+        if name or filled[index].any():
+            name = unguard(name) or f"column {index + 1}"
+            names[index] = f"{name} ({index + 1})" if name in names.values() else name
+    table = table[list(names)].rename(columns=names)
+    rows = filled.any(axis=1)
+    if table.empty:
+        return table.astype(float)
+    if rows.all():
+        return table
+    table = table[rows].reset_index(drop=True)
+    return pd.DataFrame({name: _whole_if_possible(table[name]) for name in table})
+
+
+def line_of(path: Path, layout: Layout, column: int, cell: str) -> int | None:
+    """The first line, counted from 1, that has `cell` in that column."""
+    with open_text(path) as stream:
+        for number, line in enumerate(stream, 1):
+            if number > layout.header_line + 1 and cell.strip() in line:
+                found = split(line.rstrip("\n"), layout.delimiter)[column : column + 1]
+                if list(map(unguard, found)) == [cell.strip()]:
+                    return number
+    return None

@@ -1,0 +1,139 @@
+"""Tables out: our TSV and CSV, TrackMate's tracks XML and ThunderSTORM's CSV."""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pydantic_core import to_json
+
+from ..._errors import InputError
+from ._cells import MISSING, guard, is_number
+
+TABLE_KINDS = {"tsv": ".tsv", "csv": ".csv", "trackmate": ".xml", "thunderstorm": ".csv"}
+
+_CHUNK_ROWS = 10_000
+
+
+def table_writer(
+    table: pd.DataFrame,
+    kind: str = "tsv",
+    *,
+    pixel_size: float | None = None,
+    frame_time: float | None = None,
+) -> Callable[[Path], None]:
+    """A function that writes `table` to the path it is given, as one of `TABLE_KINDS`.
+
+    The other programs' forms need `pixel_size` (µm), and TrackMate's `frame_time` (s) too.
+    """
+    if kind not in TABLE_KINDS:
+        raise InputError(f"{kind!r} is no kind of table. Choose from {', '.join(TABLE_KINDS)}.")
+    if kind in ("tsv", "csv"):
+        return lambda path: _write_rows(path, _pieces(table), "\t" if kind == "tsv" else ",")
+    needed = ["frame", "x", "y", *(["trajectory"] if kind == "trackmate" else [])]
+    if absent := [name for name in needed if name not in table]:
+        raise InputError(
+            f"A {kind} file needs the column {absent[0]}, which this table lacks. Save it as CSV."
+        )
+    if pixel_size is not None and kind == "thunderstorm":
+        return partial(_write_thunderstorm, table, 1000 * pixel_size)
+    if pixel_size is not None and frame_time is not None:
+        return partial(_write_trackmate, table, float(pixel_size), float(frame_time))
+    raise InputError(f"A {kind} file is in real units. Set pixel_size and frame_time.")
+
+
+def _pieces(table: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    for start in range(0, max(len(table), 1), _CHUNK_ROWS):
+        yield table.iloc[start : start + _CHUNK_ROWS]
+
+
+def _write_rows(
+    path: Path, pieces: Iterable[pd.DataFrame], delimiter: str, quote_names: bool = False
+) -> None:
+    join = delimiter.encode().join
+    with path.open("wb") as file:
+        for index, piece in enumerate(pieces):
+            if index == 0:
+                file.write(join(_text(str(name), quote_names) for name in piece.columns) + b"\n")
+            if len(piece):
+                columns = [_cells(column) for _, column in piece.items()]
+                file.write(b"\n".join(map(join, zip(*columns, strict=True))) + b"\n")
+
+
+def _cells(column: pd.Series) -> list[bytes]:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
+        # The shortest digits that read back exactly, as from repr but several times faster.
+        return to_json(column.tolist(), inf_nan_mode="constants")[1:-1].split(b",")
+    if isinstance(column.dtype, pd.StringDtype | pd.CategoricalDtype):
+        codes, values = column.factorize()
+        cells = [*map(_cell, values), b""]  # a missing value has the code -1
+        return [cells[code] for code in codes.tolist()]
+    return list(map(_cell, column.tolist()))
+
+
+def _cell(value: Any) -> bytes:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or value is pd.NA or value != value:
+        return b""
+    if isinstance(value, int | float):
+        return repr(value).encode()
+    text = str(value)
+    mistakable = is_number(text) or text in MISSING[1:] or text.lower() in ("true", "false")
+    return _text(text, mistakable)
+
+
+def _text(text: str, quote: bool) -> bytes:
+    text = guard(text)
+    # Every usual delimiter is quoted, as a spreadsheet may split at another than ours.
+    if quote or text != text.strip() or any(mark in text for mark in '"\t\r\n,;'):
+        text = '"' + text.replace('"', '""') + '"'
+    return text.encode(errors="backslashreplace")
+
+
+def _write_thunderstorm(table: pd.DataFrame, nanometres: float, path: Path) -> None:
+    def convert(index: int, spots: pd.DataFrame) -> pd.DataFrame:
+        # ThunderSTORM counts frames from 1, and measures from the first pixel's corner.
+        columns = {
+            "id": np.arange(len(spots)) + index * _CHUNK_ROWS + 1,
+            "frame": spots["frame"].astype(np.int64) + 1,
+            "x [nm]": (spots["x"] + 0.5) * nanometres,
+            "y [nm]": (spots["y"] + 0.5) * nanometres,
+        }
+        if "widthx" in spots and "widthy" in spots:
+            columns["sigma [nm]"] = (spots["widthx"] + spots["widthy"]) / 2 * nanometres
+        renamed = {"spot_intensity": "intensity", "bg_intensity": "offset", "noise": "bkgstd"}
+        columns |= {f"{new} [ADU]": spots[old] for old, new in renamed.items() if old in spots}
+        if "precision_x" in spots and "precision_y" in spots:
+            columns["uncertainty [nm]"] = (spots["precision_x"] + spots["precision_y"]) / 2
+        if "trajectory" in spots:
+            columns["trajectory"] = spots["trajectory"]
+        return pd.DataFrame(columns)
+
+    pieces = (convert(*numbered) for numbered in enumerate(_pieces(table)))
+    _write_rows(path, pieces, ",", quote_names=True)
+
+
+def _write_trackmate(table: pd.DataFrame, pixel_size: float, frame_time: float, path: Path) -> None:
+    spots = table[["trajectory", "frame", "x", "y"]].sort_values(["trajectory", "frame"])
+    lengths = spots.groupby("trajectory").size()
+    rows = (row for piece in _pieces(spots) for row in piece.to_numpy(float).tolist())
+    with path.open("w", encoding="utf-8", newline="\n") as file:
+        # pixelSize is ours: it lets the positions be read back as the same pixels.
+        file.write(
+            '<?xml version="1.0" encoding="UTF-8"?>\n'
+            f'<Tracks nTracks="{len(lengths)}" spaceUnits="micron" frameInterval="{frame_time}" '
+            f'timeUnits="s" pixelSize="{pixel_size}" from="napari-pystachio">\n'
+        )
+        for length in lengths.tolist():
+            file.write(f'  <particle nSpots="{length}">\n')
+            for _ in range(length):
+                _, frame, x, y = next(rows)
+                file.write(
+                    f'    <detection t="{frame:.0f}" x="{x * pixel_size}" y="{y * pixel_size}" '
+                    'z="0.0" />\n'
+                )
+            file.write("  </particle>\n")
+        file.write("</Tracks>\n")
