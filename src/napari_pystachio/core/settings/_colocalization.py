@@ -1,7 +1,74 @@
-"""Settings of colocalization."""
+"""Settings of registration, colocalization and FRET."""
 
-from ._field import MethodSettings
+from pathlib import Path
+from typing import Literal
+
+from ._channels import LaserOrder
+from ._field import MethodSettings, setting
 
 
-class ColocalizationSettings(MethodSettings):
-    pass
+class ColocalizationSettings(LaserOrder, MethodSettings):
+    colocalize: bool = setting(False, "Colocalize", "Pair the trajectories of the two channels.")
+    colocalize_distance: float = setting(
+        5.0,
+        "Greatest distance",
+        "Spots further apart than this are never partners, however wide they are.",
+        unit="px",
+        gt=0,
+        le=100,
+    )
+    colocalize_n_frames: int = setting(
+        5,
+        "Least time together",
+        "How long two trajectories must overlap to be a pair: in a row under auto, in all under "
+        "classic.",
+        unit="frames",
+        essential=True,
+        ge=1,
+        le=1_000_000,
+    )
+    colocalize_overlap: float = setting(
+        0.75,
+        "Least overlap",
+        "The overlap integral of two spots that counts as together; 0 leaves the distance alone "
+        "to decide.",
+        ge=0,
+        lt=1,
+    )
+    registration: Literal["None", "shift", "affine"] | None = setting(
+        None,
+        "Registration",
+        "The transform to fit between the channels. It is used only if the spots support it far "
+        "beyond chance.",
+        unset="the simplest that fits under auto, None under classic",
+    )
+    registration_file: Path | None = setting(
+        None,
+        "Beads or registration",
+        "An image of beads that show in both channels, or a saved registration (.json).",
+        unset="register from the sample's own spots",
+        essential=True,
+    )
+    fret: bool = setting(False, "FRET", "Measure FRET in pairs and immobile spots.", essential=True)
+    fret_donor: Literal["L", "R"] = setting("L", "Donor channel", "The channel of the donor.")
+    fret_leakage: float = setting(
+        0.0,
+        "Leakage",
+        "A lone donor's signal in the acceptor's channel, over that in its own.",
+        ge=0,
+        le=10,
+    )
+    fret_direct_excitation: float = setting(
+        0.0,
+        "Direct excitation",
+        "A lone acceptor's signal under the donor's laser, over that under its own. Needs ALEX.",
+        ge=0,
+        le=10,
+    )
+    fret_gamma: float = setting(
+        1.0,
+        "Gamma",
+        "The acceptor's quantum yield × detection efficiency, over the donor's.",
+        ge=0.001,
+        le=1000,
+    )

@@ -1,0 +1,59 @@
+"""Guess, refine and judge."""
+
+import numpy as np
+import pandas as pd
+
+from .._progress import Progress
+from ..settings import ColocalizationSettings
+from ._evidence import false_alarms
+from ._fitting import Matches, refine, simplest_model
+from ._points import Points, in_shared_frames, means_by, places_of
+from ._transform import Transform
+from ._voting import guesses
+
+_MOST_SPOTS = 40_000
+_MOST_FALSE_ALARMS = 1e-3
+_RESIDUAL_COLUMNS = ["x", "y", "offset_x", "offset_y"]
+
+
+def register_spots(
+    left: pd.DataFrame,
+    right: pd.DataFrame,
+    settings: ColocalizationSettings,
+    progress: Progress | None = None,
+) -> Transform | None:
+    """The transform that brings the spots together, or None unless it is far beyond chance.
+
+    The tables need x and y. Their columns frame and trajectory are used where present.
+    """
+    progress = progress or Progress()
+    points = in_shared_frames(Points.of(left), Points.of(right), _MOST_SPOTS)
+    asked = None if settings.registration == "None" else settings.registration
+    for guess in guesses(*points, asked == "shift", progress):
+        model: str = asked or "affine"
+        matches = refine(*points, guess, model, progress)
+        if matches is not None and asked is None:
+            model = simplest_model(matches)
+            matches = refine(*points, matches.matrix, model, progress)
+        if matches is not None and false_alarms(*points, matches) < _MOST_FALSE_ALARMS:
+            distances = np.hypot(*matches.offsets[matches.belief > 0.5].T)
+            if len(distances):
+                residual = float(np.median(distances))
+                return Transform(matches.matrix, model, residual, len(_by_place(matches)))
+    return None
+
+
+def residuals_of(
+    left: pd.DataFrame, right: pd.DataFrame, transform: Transform, progress: Progress
+) -> pd.DataFrame:
+    """For each place in the left channel, how far its partners lie from where they should."""
+    points = in_shared_frames(Points.of(left), Points.of(right), _MOST_SPOTS)
+    return _by_place(refine(*points, transform.matrix, None, progress))
+
+
+def _by_place(matches: Matches | None) -> pd.DataFrame:
+    if matches is None or not (sure := matches.belief > 0.5).any():
+        return pd.DataFrame(columns=_RESIDUAL_COLUMNS, dtype=float).assign(n_spots=0)
+    values = np.column_stack([matches.left, matches.offsets])[sure]
+    means, counts = means_by(places_of(values[:, :2]), values, np.ones(len(values)))
+    return pd.DataFrame(means, columns=_RESIDUAL_COLUMNS).assign(n_spots=counts.astype(np.int64))
