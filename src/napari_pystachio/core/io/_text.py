@@ -69,14 +69,15 @@ def _encoding(path: Path, file: BinaryIO, head_only: bool) -> str:
         raise InputError(
             f"{path} is not a text file, or is damaged. Check that it is the one meant."
         )
-    try:
-        decoder = codecs.getincrementaldecoder("utf-8")()
-        decoder.decode(head)
-        while not head_only and (block := file.read(1 << 20)):
-            decoder.decode(block)
-    except UnicodeDecodeError:
-        return _legacy_encoding(head)
-    return "utf-8"
+    text = (decoder := codecs.getincrementaldecoder("utf-8")("replace")).decode(head)
+    invalid = valid = 0
+    while text:
+        if not text.isascii():
+            invalid += text.count("\ufffd")
+            valid += len(text) - len(text.encode("ascii", "ignore")) - text.count("\ufffd")
+        text = "" if head_only else decoder.decode(file.read(1 << 20))
+    # A code page hardly ever spells valid UTF-8, while UTF-8 may well hold a stray byte.
+    return _legacy_encoding(head) if invalid > valid else "utf-8"
 
 
 def _legacy_encoding(head: bytes) -> str:

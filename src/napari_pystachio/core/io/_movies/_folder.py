@@ -63,7 +63,7 @@ def _frame_shape(file: Path) -> tuple[int, ...] | None:
 def _is_single(tiff: tifffile.TiffFile) -> bool:
     page = tiff.pages.first
     if tiff.pages.is_multipage:
-        return all(other.aspage().is_reduced for other in tiff.pages[1:3])
+        return tiff.pages.get(1).aspage().is_reduced
     if tiff.is_shaped:
         return page.shaped[0] == 1 and tiff.series[0].size == page.size
     # The frames of a cut-off or very large stack have no pages of their own.
@@ -117,17 +117,19 @@ def folder_stacks(folder: Path) -> list[Stack]:
     lost = [i for i in {*doubtful, len(files) - 1} if _frame_shape(files[i]) == ()]
     planes = layout.places[..., np.newaxis] * reader.layers + np.arange(reader.layers)
     planes[np.isin(layout.places, [LOST, *lost])] = LOST
-    text = f"{folder.name} is read as one movie, from {files[0].name} to {files[-1].name}."
+    text = f"The files in {folder.name} are read as frames, from {files[0].name} on."
+    # Positions need not be equally long.
+    ends = [np.nonzero(places != LOST)[2].max() + 1 for places in layout.places]
     return [
         Stack(
-            position,
+            position[:, :, :end],
             reader,
             (page.imagelength, page.imagewidth),
             reader.dtype,
             replace(metadata, name=name, channel_names=layout.channel_names),
             (Note(text), *layout.notes),
         )
-        for position, name in zip(planes, layout.position_names, strict=True)
+        for position, end, name in zip(planes, ends, layout.position_names, strict=True)
     ]
 
 

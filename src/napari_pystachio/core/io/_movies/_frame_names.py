@@ -1,6 +1,5 @@
 """Where each file of a folder belongs in time, channel, plane and position, by its name."""
 
-import math
 import re
 from collections import defaultdict
 from dataclasses import dataclass
@@ -85,12 +84,11 @@ def _keys(run: list[Path], named: bool) -> list[tuple[_Key, ...]]:
     axes = {field: _axis(words[field]) for field, count in enumerate(counts) if count > 1}
     if len(axes) == 1:
         axes = dict.fromkeys(axes, "T")
-    # Numbers that come in every combination are separate axes; others, like a clock, are one.
-    if not all(axes.values()):
-        grid = math.prod(counts) == len(run)
-        unlabelled = [field for field, axis in axes.items() if not axis]
-        time = None if "T" in axes.values() else max(unlabelled, key=counts.__getitem__)
-        axes |= {field: "P" if grid and field != time else "T" for field in unlabelled}
+    if unlabelled := [field for field, axis in axes.items() if not axis]:
+        timed = [field for field, axis in axes.items() if axis == "T"] or unlabelled
+        time = max(timed, key=counts.__getitem__)
+        other = "P" if _restarts(numbers, time) else "T"
+        axes |= {field: "T" if field == time else other for field in unlabelled}
     keys = []
     for row in numbers:
         parts: dict[str, list[str | int]] = {axis: [] for axis in "PCZT"}
@@ -100,6 +98,12 @@ def _keys(run: list[Path], named: bool) -> list[tuple[_Key, ...]]:
             parts[axis] += [row[field]] if axis in "ZT" else [_label(words[field]), row[field]]
         keys.append(tuple(map(tuple, parts.values())))
     return keys
+
+
+def _restarts(numbers: list[tuple[int, ...]], time: int) -> bool:
+    """Whether the count starts afresh whenever the other numbers change, as a clock does not."""
+    starts = {row[:time] + row[time + 1 :]: row[time] for row in reversed(numbers)}
+    return len(set(starts.values())) == 1
 
 
 def _label(text: str) -> str:

@@ -183,11 +183,14 @@ class _Frames:
     path: Path
     read_planes: Callable[[Array], Array]
     planes: Array  # (time, sample)
+    version: tuple[int, int] | None
 
     def __call__(self, start: int, stop: int) -> Array:
         planes = self.planes[start:stop]
         part = f"frame {start} of " if len(planes) == 1 else f"frames {start} to {stop - 1} of "
         with decoding(self.path, part):
+            if _version(self.path) != self.version:
+                raise InputError(f"{self.path} has changed since it was opened. Open it again.")
             pixels = self.read_planes(planes.ravel())
         if planes.shape[1] == 1:
             return pixels
@@ -200,11 +203,17 @@ class _Frames:
         return pixels[:, 0].copy()
 
 
+def _version(path: Path) -> tuple[int, int] | None:
+    """Frames are found by their offsets, which mean nothing once a file is written again."""
+    status = path.stat()
+    return None if path.is_dir() else (status.st_size, status.st_mtime_ns)
+
+
 def _movie(path: Path, stack: Stack, planes: Array, places: Array, notes: list[Note]) -> Movie:
     pixel_size, size_notes = pixel_size_of(stack.metadata, path.name)
     frame_time, time_notes = frame_time_of(stack.metadata, planes[:, 0], places, path.name)
     return Movie(
-        _Frames(path, stack.read, planes),
+        _Frames(path.absolute(), stack.read, planes, _version(path)),
         (len(planes), *stack.frame_shape),
         stack.dtype,
         pixel_size,

@@ -1,10 +1,11 @@
 """What can still be read of a TIFF file that ends too early."""
 
-import contextlib
 import json
 import math
 import struct
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import takewhile
 
 import numpy as np
 import tifffile
@@ -15,6 +16,7 @@ from ._pages import Page, PageReader, is_whole, listed_pages, packed_pages
 from ._stack import LOST
 from ._tiff_metadata import MICROMANAGER_TAG
 
+_DESCRIPTION_TAG = 270
 _MICROMANAGER_AXES = ("PositionIndex", "ChannelIndex", "SliceIndex", "FrameIndex")
 
 
@@ -27,63 +29,86 @@ class Rescue:
     notes: tuple[Note, ...] = ()
 
 
-def is_cut_off(tiff: tifffile.TiffFile) -> bool:
-    """Whether the chain of pages lacks its end mark, or the last page some of its pixels."""
-    try:
-        last = tiff.pages.get(len(tiff.pages) - 1)
-        return _next_offset(last) != 0 or not is_whole(last)
-    except Exception:
-        return True
+@dataclass(frozen=True)
+class Chain:
+    """The list of a file's pages, each of which points to the next."""
+
+    length: int  # pages whose headers are whole
+    second: int  # where the first page points; 0 if nowhere
+    cut_off: bool
+    garbled: bool  # tifffile would follow a false pointer, perhaps in a circle for ever
 
 
-def _next_offset(page: Page) -> int:
-    file, form = page.parent.filehandle, page.parent.tiff
-    file.seek(page.offset)
-    (tags,) = struct.unpack(form.tagnoformat, file.read(form.tagnosize))
-    file.seek(tags * form.tagsize, 1)
-    return struct.unpack(form.offsetformat, file.read(form.offsetsize))[0]
+def follow_chain(tiff: tifffile.TiffFile) -> Chain:
+    file, form = tiff.filehandle, tiff.tiff
+    pointers: dict[int, int] = {}
+    offset = tiff.pages.first.offset
+    while 0 < offset < file.size and offset not in pointers:
+        try:
+            file.seek(offset + form.tagnosize + _tag_count(tiff, offset) * form.tagsize)
+            (pointers[offset],) = struct.unpack(form.offsetformat, file.read(form.offsetsize))
+        except (struct.error, OSError, OverflowError):
+            break
+        offset = pointers[offset]
+    cut_off = offset != 0 or _whole_page(tiff, len(pointers) - 1) is None
+    return Chain(len(pointers), next(iter(pointers.values()), 0), cut_off, 0 < offset < file.size)
 
 
-def salvage(tiff: tifffile.TiffFile) -> Rescue:
+def _tag_count(tiff: tifffile.TiffFile, offset: int) -> int:
+    tiff.filehandle.seek(offset)
+    return struct.unpack(tiff.tiff.tagnoformat, tiff.filehandle.read(tiff.tiff.tagnosize))[0]
+
+
+def lost_description(tiff: tifffile.TiffFile) -> bool:
+    """OME's description ends the file, and tifffile drops a tag that points past the end."""
+    size = tiff.tiff.tagsize
+    tags = tiff.filehandle.read(_tag_count(tiff, tiff.pages.first.offset) * size)
+    codes = np.frombuffer(tags, tiff.byteorder + "u2")[:: size // 2]
+    return _DESCRIPTION_TAG in codes and _DESCRIPTION_TAG not in tiff.pages.first.tags
+
+
+def salvage(tiff: tifffile.TiffFile, chain: Chain) -> Rescue:
     first = tiff.pages.first
     if tiff.is_micromanager:
-        return _salvage_micromanager(tiff)
+        return _salvage_micromanager(tiff, chain)
     shape, axes = _promised(tiff)
     promised = math.prod(shape) if axes else 0
     if promised > MAX_FRAMES:
         raise ValueError(f"its description claims {promised:,} images")
-    following = _next_offset(first)
+    following = chain.second
     room = (following or math.inf) - first.dataoffsets[0]
     if first.is_final and room >= max(promised, 2) * first.nbytes and (promised or following):
         # The other pages' headers came after all of the pixels.
         present = (min(following, tiff.filehandle.size) - first.dataoffsets[0]) // first.nbytes
         reader = packed_pages(first, promised or max(present, 1))
     else:
-        pages = _whole_pages(tiff)[: promised or None]
+        pages = list(_whole_pages(tiff, chain))[: promised or None]
         reader = listed_pages(pages + [None] * (max(promised, 1) - len(pages)), first)
     if promised:
         return Rescue(reader, reader.planes().reshape(*shape, reader.layers), axes + "S", False)
     notes: tuple[Note, ...] = ()
-    if ".ome." in tiff.filename.lower():
+    if tiff.is_ome or lost_description(tiff):
         text = (
             f"{tiff.filename} has lost its description, so all of its images are read as frames. "
             "If it had several channels, planes or positions, the results are wrong."
         )
         notes = (Note(text, warning=True),)
     planes = reader.planes().reshape(-1, reader.layers)
-    return Rescue(reader, planes, "TS", is_cut_off(tiff), notes)
+    return Rescue(reader, planes, "TS", chain.cut_off, notes)
 
 
-def _whole_pages(tiff: tifffile.TiffFile) -> list[Page]:
+def _whole_page(tiff: tifffile.TiffFile, index: int) -> Page | None:
+    try:
+        page = tiff.pages.get(index, cache=False)
+        return page if is_whole(page) else None
+    except Exception:
+        return None
+
+
+def _whole_pages(tiff: tifffile.TiffFile, chain: Chain) -> Iterator[Page]:
     """The pages before the first damaged one."""
-    pages = []
-    with contextlib.suppress(Exception):
-        for index in range(len(tiff.pages)):
-            page = tiff.pages.get(index)
-            if not is_whole(page):
-                break
-            pages.append(page)
-    return pages
+    pages = (_whole_page(tiff, index) for index in range(chain.length))
+    return takewhile(lambda page: page is not None, pages)
 
 
 def _promised(tiff: tifffile.TiffFile) -> tuple[tuple[int, ...], str]:
@@ -103,20 +128,23 @@ def _promised(tiff: tifffile.TiffFile) -> tuple[tuple[int, ...], str]:
     return (shape, axes) if math.prod(shape) > 1 else ((), "")
 
 
-def _salvage_micromanager(tiff: tifffile.TiffFile) -> Rescue:
+def _salvage_micromanager(tiff: tifffile.TiffFile, chain: Chain) -> Rescue:
     """Its index is lost, but every page says where it belongs."""
-    first = tiff.pages.first
-    pages, places = [], []
-    with contextlib.suppress(Exception):
-        for index in range(len(tiff.pages)):
-            page: Page = tiff.pages.get(index, cache=False)
-            stated = page.tags[MICROMANAGER_TAG].value
+    places = []
+
+    def pages() -> Iterator[Page]:
+        for page in _whole_pages(tiff, chain):
+            stated = page.tags.valueof(MICROMANAGER_TAG) or {}
+            if not all(name in stated for name in _MICROMANAGER_AXES):
+                break
             places.append([int(stated[name]) for name in _MICROMANAGER_AXES])
-            pages.append(page.asframe() if index else page)  # lets go of the bulky tags
-            pages[-1].keyframe = first
-    reader = listed_pages(pages or [None], first)
+            yield page
+        if not places:
+            yield None
+
+    reader = listed_pages(pages(), tiff.pages.first)
     where = np.array(places or [[0, 0, 0, 0]])
     where -= where.min(axis=0)
     planes = np.full((*where.max(axis=0) + 1, reader.layers), LOST)
     planes[tuple(where.T)] = reader.planes().reshape(-1, reader.layers)
-    return Rescue(reader, planes, "PCZTS", True)
+    return Rescue(reader, planes, "PCZTS", chain.cut_off)

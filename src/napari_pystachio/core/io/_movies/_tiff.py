@@ -12,7 +12,7 @@ import tifffile
 from ..._errors import InputError
 from ..._result import Array, Note
 from ._pages import Page, PageReader, layer_count, listed_pages, packed_pages, path_of
-from ._salvage import is_cut_off, salvage
+from ._salvage import Chain, follow_chain, lost_description, salvage
 from ._stack import LOST, Metadata, Stack, arrange
 from ._tiff_metadata import micromanager_metadata, ome_metadata, tag_metadata
 
@@ -32,11 +32,11 @@ def tiff_stacks(path: Path) -> list[Stack]:
                 f"{path} is cut off before its list of frames, so no frame can be used. Copy it "
                 "again."
             )
-        series = _trusted_series(tiff)
-        if series:
+        chain = follow_chain(tiff)
+        if series := _trusted_series(tiff, chain):
             stacks = _series_stacks(tiff, series)
         else:
-            rescue = salvage(tiff)
+            rescue = salvage(tiff, chain)
             stacks = [
                 replace(stack, open_ended=rescue.open_ended, notes=(*stack.notes, *rescue.notes))
                 for stack in _stacks(
@@ -48,15 +48,20 @@ def tiff_stacks(path: Path) -> list[Stack]:
         return stacks
 
 
-def _trusted_series(tiff: tifffile.TiffFile) -> list[Any]:
+def _trusted_series(tiff: tifffile.TiffFile, chain: Chain) -> list[Any]:
     """tifffile's reading of the file, or nothing where damage may have shortened it unnoticed."""
-    cut_off = is_cut_off(tiff)
-    if cut_off and (tiff.is_micromanager or not tiff.is_ome):
+    if chain.garbled or (chain.cut_off and (tiff.is_micromanager or not tiff.is_ome)):
         return []
     with contextlib.suppress(Exception):
         series = tiff.series
         kind = series[0].kind
-        if kind == "ome" or not (cut_off or (tiff.is_imagej and kind == "generic")):
+        if tiff.is_micromanager:
+            understood = kind in ("mmstack", "ndtiff", "ome")
+        elif tiff.is_ome or tiff.is_imagej:
+            understood = kind == "ome" or not (chain.cut_off or kind == "generic")
+        else:
+            understood = not lost_description(tiff)
+        if understood:
             return [one for one in series if not one.keyframe.is_reduced] or series
     return []
 

@@ -12,7 +12,7 @@ import pandas as pd
 from ..._errors import InputError
 from .._text import open_text
 from ._cells import MISSING, parse_number, unguard
-from ._layout import SPACES, Layout, head_lines, plain_layout, split, unwrap
+from ._layout import SPACES, Layout, head_lines, plain_layout, unwrap
 
 _CHUNK_ROWS = 100_000
 # From 3.1 pandas always reads floats exactly, and deprecates asking for it.
@@ -25,27 +25,16 @@ def read_plain_table(path: Path) -> pd.DataFrame:
     layout = plain_layout(head_lines(path))
     if layout is None:
         raise InputError(f"{path} is empty: it has not even a header. Run the analysis again.")
-    return read_cells(path, layout, text=_quoted_columns(layout))
-
-
-def _quoted_columns(layout: Layout) -> list[int]:
-    """The columns of names such as 001, which the writer quotes to tell them from numbers."""
-    cells = re.findall(
-        rf'("(?:[^"]|"")*"|[^{layout.delimiter}]*)(?:{layout.delimiter}|$)',
-        layout.lines[0] if layout.lines else "",
-    )
-    cells = cells[: len(layout.names)]
-    quoted = [index for index, cell in enumerate(cells) if re.fullmatch(r'"[^,]+"', cell)]
-    return quoted if len(quoted) < len(cells) else []  # some programs quote every cell
+    return read_cells(path, layout, text=layout.quoted_columns())
 
 
 def read_cells(
     path: Path, layout: Layout, *, extra_headers: int = 0, text: Collection[int] = ()
 ) -> pd.DataFrame:
     """The rows below the header. A column is of numbers if every cell in it is one."""
-    decimal, _ = layout.decimal_mark()
+    decimal, _ = layout.decimal
     start = layout.header_line + 1 + extra_headers
-    width = max([len(layout.names), *map(len, layout.rows)])
+    width = max([len(layout.names), *map(len, layout.written)])
     missing = {index: [""] if index in text else MISSING for index in range(width)}
     options: dict[str, Any] = {
         "decimal": decimal,
@@ -68,7 +57,14 @@ def read_cells(
         columns |= {index: _numbers_or_text(cells[index], decimal) for index in unsure}
     for index in text:
         columns[index] = _map(columns[index], unguard)
-    return _name(path, layout, pd.DataFrame(dict(sorted(columns.items())), copy=False))
+    table = pd.DataFrame(dict(sorted(columns.items())), copy=False)
+    if (blank := table.isna().all(axis=1)).any():
+        options = {"dtype": str, "usecols": [0]}  # a row that spells NaN is not blank
+        first = pd.concat(_chunks(path, layout, start, width, options), ignore_index=True)[0]
+        if (blank := blank & (first.fillna("").str.strip() == "")).any():
+            table = table[~blank].reset_index(drop=True)
+            table = pd.DataFrame({index: _whole_if_possible(table[index]) for index in table})
+    return _name(path, layout, table if len(table) else table.astype(float))
 
 
 def _chunks(
@@ -79,16 +75,14 @@ def _chunks(
         for _ in range(start):
             file.readline()
         stream = file
-        if width > 1 and any(unwrap(line, delimiter) != line for line in layout.lines):
+        if layout.wrapped:
             stream = io.StringIO("\n".join(unwrap(line, delimiter).rstrip("\n") for line in file))
-        # Empty cells past the last name are common, and pandas must be told to expect them.
-        spare = max([0, *(line.count(delimiter) + 1 - width for line in layout.lines)])
         try:
             with pd.read_csv(
                 stream,
                 sep=r"\s+" if delimiter == SPACES else delimiter,
                 header=None,
-                names=range(width + (0 if delimiter == SPACES or "usecols" in options else spare)),
+                names=range(width),
                 index_col=False,
                 keep_default_na=False,
                 skipinitialspace=delimiter != "\t",
@@ -128,26 +122,19 @@ def _whole_if_possible(column: pd.Series) -> pd.Series:
 
 
 def _name(path: Path, layout: Layout, table: pd.DataFrame) -> pd.DataFrame:
-    """Drop empty rows and unnamed empty columns, and put the names on the rest."""
+    """Drop the columns that have neither name nor content, and name the rest."""
     filled = table.notna()
-    if filled.iloc[:, len(layout.names) :].any(axis=None):
+    if filled.iloc[:, layout.header_width :].any(axis=None):
         raise InputError(
             f"{path} has rows with more cells than its header has names, as when commas are both "
             "decimal marks and separators. Name every column, or save it with tabs."
         )
     names: dict[int, str] = {}
-    for index, name in enumerate(layout.names):
+    for index, name in enumerate(layout.names + [""] * (table.shape[1] - len(layout.names))):
         if name or filled[index].any():
             name = unguard(name) or f"column {index + 1}"
             names[index] = f"{name} ({index + 1})" if name in names.values() else name
-    table = table[list(names)].rename(columns=names)
-    rows = filled.any(axis=1)
-    if table.empty:
-        return table.astype(float)
-    if rows.all():
-        return table
-    table = table[rows].reset_index(drop=True)
-    return pd.DataFrame({name: _whole_if_possible(table[name]) for name in table})
+    return table[list(names)].rename(columns=names)
 
 
 def line_of(path: Path, layout: Layout, column: int, cell: str) -> int | None:
@@ -155,7 +142,7 @@ def line_of(path: Path, layout: Layout, column: int, cell: str) -> int | None:
     with open_text(path) as stream:
         for number, line in enumerate(stream, 1):
             if number > layout.header_line + 1 and cell.strip() in line:
-                found = split(line.rstrip("\n"), layout.delimiter)[column : column + 1]
+                found = layout.cells(line.rstrip("\n"))[column : column + 1]
                 if list(map(unguard, found)) == [cell.strip()]:
                     return number
     return None

@@ -2,9 +2,9 @@
 
 import csv
 import re
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from .._text import open_text
@@ -19,16 +19,91 @@ _DELIMITERS = ("\t", ";", ",", "|", SPACES)
 @dataclass(frozen=True)
 class Layout:
     delimiter: str
-    names: list[str]
+    head: list[str]  # the first lines of the file
     header_line: int  # counted from 0
-    lines: list[str]  # the first few below the header
+
+    @cached_property
+    def _header(self) -> str:
+        return self.head[self.header_line].removeprefix("#")
+
+    @cached_property
+    def names(self) -> list[str]:
+        # A header quoted as a whole keeps its commas when the rows are saved with another mark.
+        mark = "," if self._keeps_commas() else self.delimiter
+        return split(unwrap(self._header, mark), mark)
+
+    def _keeps_commas(self) -> bool:
+        below = self.head[self.header_line + 1 : self.header_line + 2]
+        return (
+            self.delimiter in "\t;"
+            and any(self.delimiter in line.rstrip(self.delimiter) for line in below)
+            and unwrap(self._header, ",") != self._header
+        )
 
     @property
-    def rows(self) -> list[list[str]]:
-        return [split(line, self.delimiter) for line in self.lines]
+    def header_width(self) -> int:
+        """The cells of the header, with any empty ones at its end."""
+        header = self._header.rstrip(" ")
+        return len(self.names) + len(header) - len(header.rstrip(self.delimiter))
 
-    def decimal_mark(self) -> tuple[str, str | None]:
-        return decimal_mark((cell for row in self.rows for cell in row), self.delimiter)
+    @cached_property
+    def wrapped(self) -> bool:
+        """Whether rows, too, are quoted as a whole."""
+        lines = self.head[self.header_line :]
+        return len(self.names) > 1 and [self._is_wrapped(line) for line in lines[:2]] == [
+            True,
+            True,
+        ]
+
+    def _is_wrapped(self, line: str) -> bool:
+        return unwrap(line, self.delimiter) != line
+
+    def cells(self, line: str) -> list[str]:
+        return split(unwrap(line, self.delimiter) if self.wrapped else line, self.delimiter)
+
+    @cached_property
+    def rows(self) -> list[list[str]]:
+        """The cells of the first few lines below the header."""
+        return [self.cells(line) for line in self.head[self.header_line + 1 :]]
+
+    @cached_property
+    def written(self) -> list[list[str]]:
+        """The first few rows as they stand in the file: with their quotes, and any empty cells."""
+        lines = self.head[self.header_line + 1 :]
+        if self.wrapped or self.delimiter == SPACES:
+            return self.rows
+        cell = rf'( *"(?:[^"]|"")*"|[^{self.delimiter}\n]*) *([{self.delimiter}\n])'
+        rows: list[list[str]] = [[]]
+        for text, end in re.findall(cell, "\n".join(lines) + "\n"):
+            rows[-1].append(text.strip())
+            if end == "\n":
+                rows.append([])
+        return rows
+
+    @cached_property
+    def decimal(self) -> tuple[str, str | None]:
+        """The decimal mark and, if no cell settles it, a cell that could be read both ways."""
+        cells = [cell for row in self.written for cell in row]
+        # Quoted cells may be names, so they count only if no bare number has a mark.
+        bare = [cell for cell in cells if ("." in cell or "," in cell) and is_number(cell)]
+        return decimal_mark(bare or [cell.strip('"') for cell in cells], self.delimiter)
+
+    def quoted_columns(self) -> list[int]:
+        """The columns of names such as 001, which the writer quotes to tell them from numbers."""
+        if all(f'"{name}"' in self._header for name in self.names):
+            return []  # some programs quote every cell
+        columns = (
+            {row[index] for row in self.written if index < len(row)} - {""}
+            for index in range(len(self.names))
+        )
+        return [
+            index for index, cells in enumerate(columns) if cells and all(map(self._is_name, cells))
+        ]
+
+    def _is_name(self, cell: str) -> bool:
+        # Between commas, a number that has a comma must be quoted too.
+        forced = self.delimiter == "," and "," in cell and is_number(cell.strip('"'))
+        return cell.startswith('"') and not forced
 
 
 def head_lines(path: Path) -> list[str]:
@@ -51,8 +126,7 @@ def unwrap(line: str, delimiter: str) -> str:
 
 def split(line: str, delimiter: str) -> list[str]:
     """The trimmed cells of a line, without the empty ones at its end."""
-    text = unwrap(line, delimiter)
-    cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
+    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     cells = [cell.strip().lstrip("\ufeff") for cell in cells]
     while cells and not cells[-1]:
         cells.pop()
@@ -61,25 +135,29 @@ def split(line: str, delimiter: str) -> list[str]:
 
 def find_layout(lines: list[str], is_header: Callable[[list[str]], bool]) -> Layout | None:
     """The layout under which one of the first lines is a header, by the caller's test."""
-    for index, line in enumerate(lines[:_MOST_TITLE_LINES]):
-        for delimiter in _DELIMITERS:
-            names = split(line.removeprefix("#"), delimiter)
-            if is_header(names):
-                return Layout(delimiter, names, index, lines[index + 1 :])
-    return None
+    layouts = (
+        Layout(delimiter, lines, index)
+        for index in range(min(len(lines), _MOST_TITLE_LINES))
+        for delimiter in _DELIMITERS
+    )
+    return next((layout for layout in layouts if is_header(layout.names)), None)
 
 
 def plain_layout(lines: list[str]) -> Layout | None:
     """With unknown names, the header is the first line of words that is as wide as the table."""
-    for delimiter in _DELIMITERS[:3]:
-        rows = [split(line, delimiter) for line in lines[:_MOST_TITLE_LINES]]
-        widths = Counter(len(row) for row in rows if row)
-        usual = max(widths, key=lambda width: (widths[width], width), default=0)
-        for index, row in enumerate(rows):
-            numeric = (any if index else all)(map(is_number, row))
-            if len(row) >= max(usual, 2) and all(row[1:]) and not numeric:
-                return Layout(delimiter, row, index, lines[index + 1 :])
-    for index, line in enumerate(lines):
-        if names := split(line, "\t"):
-            return Layout("\t", names, index, lines[index + 1 :])
-    return None
+    count = min(len(lines), _MOST_TITLE_LINES)
+    layouts = [Layout(mark, lines, index) for index in range(count) for mark in _DELIMITERS[:3]]
+    for layout in layouts:
+        names = layout.names
+        numeric = (any if layout.header_line else all)(map(is_number, names))
+        if len(names) > 1 and all(names[1:]) and not numeric and _fits(layout):
+            return layout
+    return next((layout for layout in layouts if layout.names), None)
+
+
+def _fits(layout: Layout) -> bool:
+    """Whether the rows below are as wide as the header, the first of them and most others."""
+    rows = [row for row in layout.written if any(row)]
+    width = len(layout.names)
+    fitting = [len(row) >= width and not any(row[width:]) for row in rows]
+    return not rows or (fitting[0] and 2 * sum(fitting) > len(rows))

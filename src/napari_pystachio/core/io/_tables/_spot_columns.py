@@ -14,7 +14,7 @@ from .._units import is_pixel, microns_in, seconds_in
 from ._cells import is_number, parse_number
 from ._delimited import line_of, read_cells
 from ._foreign import Foreign, in_seconds, own_name
-from ._layout import Layout, find_layout, split
+from ._layout import Layout, find_layout
 
 # Names are compared in lower case, without spaces or underscores. The first one found wins.
 _PLACES = {
@@ -92,7 +92,7 @@ def read_spot_columns(path: Path, layout: Layout) -> Foreign:
         table = table.iloc[:-1]
         text = f"{path.name} ends in the middle of a row, which is left out. It may be cut off."
         notes.append(Note(text, warning=True))
-    decimal, doubtful = layout.decimal_mark()
+    decimal, doubtful = layout.decimal
     if doubtful:
         text = (
             f"{doubtful} in {path.name} is read as {parse_number(doubtful, decimal):g}. If that is "
@@ -160,7 +160,7 @@ def _ends_in_mid_row(path: Path, layout: Layout) -> bool:
         last = ""
         for last in stream:  # noqa: B007
             pass
-    cells = split(last, layout.delimiter)
+    cells = layout.cells(last)
     width = max(len(cells), last.count(layout.delimiter) + 1)
     return any(map(is_number, cells)) and width < len(layout.names)
 
@@ -168,7 +168,7 @@ def _ends_in_mid_row(path: Path, layout: Layout) -> bool:
 def _require_numbers(path: Path, layout: Layout, column: pd.Series) -> None:
     if column.dtype.kind in "iufb":
         return
-    decimal, _ = layout.decimal_mark()
+    decimal, _ = layout.decimal
     cells = column.dropna()
     cell = next((cell for cell in cells if parse_number(str(cell), decimal) is None), cells.iloc[0])
     line = line_of(path, layout, layout.names.index(column.name), cell)

@@ -1,5 +1,6 @@
 """Another program's track numbers, made into trajectories of one spot a frame."""
 
+import contextlib
 from pathlib import Path
 
 import numpy as np
@@ -16,8 +17,10 @@ def tidy_tracks(path: Path, kind: str, table: pd.DataFrame, notes: list[Note]) -
     if "trajectory" not in table:
         return table.sort_values("frame", kind="stable")
     ids = table["trajectory"]
+    with contextlib.suppress(ValueError):
+        ids = pd.to_numeric(ids)  # the only text may have been in a row that is now gone
     numeric = ids.dtype.kind in "iuf"
-    linked = ids >= 0 if numeric else ids.notna() & ~ids.isin(MISSING)
+    linked = ids >= 0 if numeric else ids.notna() & ~ids.isin([*MISSING, "-1"])
     if len(table) and not linked.any():
         return table.drop(columns="trajectory").sort_values("frame", kind="stable")
     if not linked.all():
@@ -28,7 +31,8 @@ def tidy_tracks(path: Path, kind: str, table: pd.DataFrame, notes: list[Note]) -
     if not numeric or (ids != ids.round()).any() or ids.max() > MAX_SPOTS:
         notes.append(Note(f"The tracks of {path.name} are numbered anew; track_name has the old."))
         table = table.assign(trajectory=ids.factorize()[0], track_name=ids)
-    table = table.astype({"trajectory": np.int64}).sort_values(["trajectory", "frame"])
+        ids = table["trajectory"]
+    table = table.assign(trajectory=ids.astype(np.int64)).sort_values(["trajectory", "frame"])
     forked = table.duplicated(["trajectory", "frame"], keep=False)
     if not forked.any():
         return table
