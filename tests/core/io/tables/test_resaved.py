@@ -8,7 +8,10 @@ from napari_pystachio.core._errors import InputError
 from napari_pystachio.core.io._tables import read_plain_table, table_kind
 from napari_pystachio.core.io._text import read_text
 
-TEXT = "trajectory,frame,x,y,spot_intensity\n0,0,1.5,2.25,1200.5\n0,1,3.5,4.0,900.0\n7,1,5.5,6.5,80.0\n"
+TEXT = (
+    "trajectory,frame,x,y,spot_intensity\n"
+    "0,0,1.5,2.25,1200.5\n0,1,3.5,4.0,900.0\n7,1,5.5,6.5,80.0\n"
+)
 EXPECTED = pd.DataFrame(
     {
         "trajectory": [0, 0, 7],

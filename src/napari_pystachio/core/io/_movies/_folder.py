@@ -14,7 +14,13 @@ from ..._result import Array, Note
 from ._frame_names import name_groups, place_files
 from ._pages import is_whole, layer_count, layers_of
 from ._stack import LOST, TIFF_SUFFIXES, VENDOR_SUFFIXES, Metadata, Stack, decoding
-from ._tiff_metadata import MICROMANAGER_TAG, micromanager_value, ome_metadata, tag_metadata
+from ._tiff_metadata import (
+    MICROMANAGER_TAG,
+    described_shape,
+    micromanager_value,
+    ome_metadata,
+    tag_metadata,
+)
 
 _MASK_ENDINGS = ("_mask", "_masks", "_labels", "_cells")
 
@@ -65,7 +71,7 @@ def _is_single(tiff: tifffile.TiffFile) -> bool:
     if tiff.pages.is_multipage:
         return tiff.pages.get(1).aspage().is_reduced
     if tiff.is_shaped:
-        return page.shaped[0] == 1 and tiff.series[0].size == page.size
+        return page.shaped[0] == 1 and math.prod(described_shape(page)[0]) <= page.size
     # The frames of a cut-off or very large stack have no pages of their own.
     return not page.is_stk and (tiff.imagej_metadata or {}).get("images", 1) == 1
 

@@ -1,6 +1,5 @@
 """What can still be read of a TIFF file that ends too early."""
 
-import json
 import math
 import struct
 from collections.abc import Iterator
@@ -14,7 +13,7 @@ from ..._limits import MAX_FRAMES
 from ..._result import Array, Note
 from ._pages import Page, PageReader, is_whole, listed_pages, packed_pages
 from ._stack import LOST
-from ._tiff_metadata import MICROMANAGER_TAG
+from ._tiff_metadata import MICROMANAGER_TAG, described_shape
 
 _DESCRIPTION_TAG = 270
 _MICROMANAGER_AXES = ("PositionIndex", "ChannelIndex", "SliceIndex", "FrameIndex")
@@ -114,17 +113,14 @@ def _whole_pages(tiff: tifffile.TiffFile, chain: Chain) -> Iterator[Page]:
 def _promised(tiff: tifffile.TiffFile) -> tuple[tuple[int, ...], str]:
     """The shape and axes of the pages, if the first one describes more than itself."""
     first = tiff.pages.first
-    shape: tuple[int, ...] = ()
-    axes = ""
     if stated := tiff.imagej_metadata:
         shape = tuple(int(stated.get(name, 1)) for name in ("frames", "slices", "channels"))
         axes = "TZC"
         if math.prod(shape) == 1:
             shape, axes = (int(stated.get("images", 1)),), "T"
-    elif (first.shaped_description or "").startswith("{"):
-        stated = json.loads(first.shaped_description or "")
-        shape = tuple(stated["shape"][: -first.ndim])
-        axes = stated.get("axes", "Q" * len(shape))[: len(shape)].upper()
+    else:
+        shape, axes = described_shape(first)
+        shape, axes = shape[: -first.ndim], axes[: -first.ndim]
     return (shape, axes) if math.prod(shape) > 1 else ((), "")
 
 

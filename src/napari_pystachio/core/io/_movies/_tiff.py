@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from ..._result import Array, Note
 from ._pages import Page, PageReader, layer_count, listed_pages, packed_pages, path_of
 from ._salvage import Chain, follow_chain, lost_description, salvage
 from ._stack import LOST, Metadata, Stack, arrange
-from ._tiff_metadata import micromanager_metadata, ome_metadata, tag_metadata
+from ._tiff_metadata import described_shape, micromanager_metadata, ome_metadata, tag_metadata
 
 _MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _JPEG = (6, 7, 34892)
@@ -33,7 +34,9 @@ def tiff_stacks(path: Path) -> list[Stack]:
                 "again."
             )
         chain = follow_chain(tiff)
-        if series := _trusted_series(tiff, chain):
+        if groups := _loose_pages(tiff, chain):
+            stacks = [stack for group in groups for stack in _group_stacks(tiff, group)]
+        elif series := _trusted_series(tiff, chain):
             stacks = _series_stacks(tiff, series)
         else:
             rescue = salvage(tiff, chain)
@@ -46,6 +49,32 @@ def tiff_stacks(path: Path) -> list[Stack]:
         if tiff.is_micromanager:
             stacks = [_without_unrecorded_end(path, stack) for stack in stacks]
         return stacks
+
+
+def _loose_pages(tiff: tifffile.TiffFile, chain: Chain) -> list[list[int]]:
+    """Pages that no description ties together, as from writing a frame at a time, by size.
+
+    tifffile makes a series of each, or groups them, in a time that grows with their square.
+    """
+    if chain.cut_off or chain.length == 1 or lost_description(tiff):
+        return []
+    if not tiff.is_shaped and (tiff.flags or tiff.is_uniform):
+        return []
+    groups = defaultdict(list)
+    for index in range(chain.length):
+        page: Page = tiff.pages.get(index, cache=False)
+        if math.prod(described_shape(page)[0]) > page.size:
+            return []
+        if not page.is_reduced:
+            groups[page.shaped, page.dtype].append(index)
+    return list(groups.values())
+
+
+def _group_stacks(tiff: tifffile.TiffFile, group: list[int]) -> list[Stack]:
+    first: Page = tiff.pages.get(group[0])
+    reader = listed_pages((tiff.pages.get(index, cache=False) for index in group), first)
+    planes, axes = _drop_yx(reader.planes(), (len(group), *first.shape), "T" + first.axes)
+    return _stacks(tiff, first, reader, planes, axes)
 
 
 def _trusted_series(tiff: tifffile.TiffFile, chain: Chain) -> list[Any]:
@@ -67,16 +96,6 @@ def _trusted_series(tiff: tifffile.TiffFile, chain: Chain) -> list[Any]:
 
 
 def _series_stacks(tiff: tifffile.TiffFile, series: list[Any]) -> list[Stack]:
-    first = series[0].keyframe
-    if (
-        len(series) > 1
-        and series[0].kind != "ome"
-        and all(one.size == first.size and one.keyframe.shaped == first.shaped for one in series)
-    ):
-        # Written a frame at a time, each with a description of its own.
-        reader = listed_pages((one.keyframe for one in series), first)
-        planes, axes = _drop_yx(reader.planes(), (len(series), *first.shape), "T" + first.axes)
-        return _stacks(tiff, first, reader, planes, axes)
     images = ome_metadata(tiff) if series[0].kind == "ome" else []
     stacks = []
     described = 0

@@ -1,6 +1,7 @@
 """Names, pixel sizes and times in the dialects of TIFF: plain, ImageJ, OME and Micro-Manager."""
 
 import contextlib
+import json
 import math
 import re
 from collections.abc import Mapping
@@ -47,6 +48,15 @@ def tag_metadata(tiff: tifffile.TiffFile, page: Page) -> Metadata:
     interval = _scaled(imagej.get("finterval"), seconds_in(str(imagej.get("tunit", "s"))))
     unitless = "unit" in imagej and microns_in(unit) is None and page.resolution != (1, 1)
     return Metadata("", (), sizes[0], sizes[1], interval, unitless_scale=unitless)
+
+
+def described_shape(page: Page) -> tuple[tuple[int, ...], str]:
+    """The shape and axes of the array that tifffile says starts at `page`; empty if none."""
+    with contextlib.suppress(ValueError, KeyError, TypeError):
+        stated = json.loads(page.shaped_description)
+        shape = tuple(map(int, stated["shape"]))
+        return shape, str(stated.get("axes", "Q" * len(shape))).upper()
+    return (), ""
 
 
 def ome_metadata(tiff: tifffile.TiffFile) -> list[Metadata]:
