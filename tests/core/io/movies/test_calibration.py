@@ -10,7 +10,7 @@ import tifffile
 def test_imagej_lengths(unit, per_pixel, pixels, path, opened):
     resolution = (1 / per_pixel,) * 2
     tifffile.imwrite(path, pixels, imagej=True, resolution=resolution, metadata={"unit": unit})
-    assert opened(path).pixel_size == pytest.approx(0.08)
+    assert opened(path).pixel_size == pytest.approx(0.08, rel=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -121,3 +121,24 @@ def test_real_micromanager_positions(data, opened):
     movie = opened(path, position=1)
     assert_array_equal(movie, tifffile.imread(path, key=range(1, 20, 2)))
     assert (movie.pixel_size, movie.frame_time) == (5.2304, 5.0)
+
+
+def test_ome_with_a_file_for_each_channel(pixels, tmp_path, opened):
+    parts = "".join(
+        f'<TiffData FirstC="{c}" FirstT="{t}" FirstZ="0" IFD="{t}" PlaneCount="1">'
+        f'<UUID FileName="c{c}.ome.tif">urn:uuid:{c}</UUID></TiffData>'
+        for c, t in np.ndindex(2, 12)
+    )
+    for c in (0, 1):
+        description = (
+            f'<OME UUID="urn:uuid:{c}"><Image ID="Image:0"><Pixels DimensionOrder="XYZTC" '
+            f'Type="uint16" SizeX="28" SizeY="20" SizeZ="1" SizeC="2" SizeT="12">{parts}'
+            "</Pixels></Image></OME>"
+        )
+        file = tmp_path / f"c{c}.ome.tif"
+        tifffile.imwrite(file, pixels + c, description=description, metadata=None, ome=False)
+    assert_array_equal(opened(tmp_path / "c0.ome.tif", channel=1), pixels + 1)
+    file.unlink()
+    assert_array_equal(opened(tmp_path / "c0.ome.tif", channel=0), pixels)
+    with pytest.raises(InputError, match="0 of its 12 frames"):
+        opened(tmp_path / "c0.ome.tif", channel=1)

@@ -2,8 +2,9 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -54,28 +55,26 @@ class _Format:
 
     path: Path
     index: Any
+    dtype: np.dtype[Any]
     stored: np.dtype[Any] | None  # None unless the bytes are the pixels
-    _keyframe: Page = field(default=None, repr=False)
+    _decode: Callable[..., Any] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_keyframe": None}
+        return {**self.__dict__, "_decode": None}
 
     def read(self, file: BinaryIO, segments: Array, shaped: tuple[int, ...]) -> Array:
         if self.stored is not None and len(segments) == 1:
-            pixels = np.empty(shaped, self.stored.newbyteorder("="))
+            pixels = np.empty(shaped, self.dtype)
             _fill(pixels, file, int(segments[0, 0]))
             return pixels if self.stored.isnative else pixels.byteswap(inplace=True)
-        if self._keyframe is None:
+        if self._decode is None:
             with tifffile.TiffFile(self.path) as tiff:
                 keyframe: Page = tiff.pages.get(self.index)
-                keyframe.init_decode()
-            self._keyframe = keyframe
-        pixels = np.zeros(shaped, self._keyframe.dtype)
+                self._decode = partial(keyframe.decode, jpegtables=keyframe.jpegtables)
+        pixels = np.zeros(shaped, self.dtype)
         for index, (offset, size) in enumerate(segments.tolist()):
             file.seek(offset)
-            piece, (sample, z, y, x, _), _ = self._keyframe.decode(
-                file.read(size) or None, index, jpegtables=self._keyframe.jpegtables
-            )
+            piece, (sample, z, y, x, _), _ = self._decode(file.read(size) or None, index)
             if piece is not None:
                 depth, height, width, _ = piece.shape
                 target = pixels[sample, z : z + depth, y : y + height, x : x + width]
@@ -131,7 +130,7 @@ def is_whole(page: Page) -> bool:
 
 def _format(keyframe: Page) -> _Format:
     stored = keyframe.dtype.newbyteorder(keyframe.parent.byteorder) if keyframe.is_final else None
-    return _Format(path_of(keyframe), keyframe.index, stored)
+    return _Format(path_of(keyframe), keyframe.index, keyframe.dtype, stored)
 
 
 def listed_pages(pages: Iterable[Page], keyframe: Page) -> PageReader:

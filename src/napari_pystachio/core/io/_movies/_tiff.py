@@ -103,7 +103,7 @@ def _series_stacks(tiff: tifffile.TiffFile, series: list[Any]) -> list[Stack]:
         keyframe = one.keyframe
         count = one.size // keyframe.size
         described += count
-        if keyframe.is_final and len(one._pages) < count:
+        if count > 1 and one.dataoffset == keyframe.dataoffsets[0]:
             reader = packed_pages(keyframe, count)
         else:
             reader = listed_pages(one, keyframe)
