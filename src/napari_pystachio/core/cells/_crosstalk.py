@@ -1,0 +1,77 @@
+"""The light that neighbouring cells shed on each other.
+
+Richardson-Lucy deconvolution, with sources allowed only inside outlines, says where the light
+came from. Only the exchange between territories is taken from it, so a lone cell's sum never
+depends on the model.
+"""
+
+import numpy as np
+import scipy
+
+from .._progress import Progress
+from .._result import Array
+from ._surroundings import STAGE, Territories
+
+_ROUNDS = 30
+_BLURS = np.geomspace(0.9, 4.0, 7)  # px
+_TRIAL_SIDE = 128  # px of the patch on which the blur is chosen
+
+
+def exchanged_light(light: Array, territories: Territories, progress: Progress) -> Array:
+    """For each label from 1, the light that it lost to other territories less what it gained."""
+    grown, outlines = territories.grown, territories.outlines
+    bins = int(grown.max()) + 1
+    contacts = _contacts(territories)
+    if not contacts.any():
+        return np.zeros(bins - 1)
+    light = np.where(grown > 0, light, 0).astype(np.float32)
+    blur = _best_blur(light, outlines > 0, contacts, progress)
+    sources = _deconvolve(light, outlines > 0, blur, progress)
+    emitted = np.bincount(outlines.ravel(), sources.ravel(), bins)
+    received = np.bincount(grown.ravel(), _blurred(sources, blur).ravel(), bins)
+    crowded = np.bincount(grown[contacts], minlength=bins) > 0
+    return np.where(crowded, emitted - received, 0)[1:]
+
+
+def _contacts(territories: Territories) -> Array:
+    """The pixels where an outlined cell's territory meets another territory."""
+    grown = territories.grown
+    highest = scipy.ndimage.maximum_filter(grown, 3)
+    lowest = scipy.ndimage.minimum_filter(np.where(grown > 0, grown, grown.max()), 3)
+    return (grown > 0) & (lowest != highest) & (lowest <= territories.cells)
+
+
+def _best_blur(light: Array, inside: Array, contacts: Array, progress: Progress) -> float:
+    """Too wide a blur cannot make the image's sharp edges, nor too narrow a one its halos."""
+    busy = scipy.ndimage.uniform_filter(contacts.astype(np.float32), _TRIAL_SIDE, mode="constant")
+    middle = np.unravel_index(np.argmax(np.where(contacts, busy, -1)), busy.shape)
+    starts = np.maximum(
+        np.minimum(middle, np.array(light.shape) - _TRIAL_SIDE // 2), _TRIAL_SIDE // 2
+    )
+    patch = tuple(slice(start - _TRIAL_SIDE // 2, start + _TRIAL_SIDE // 2) for start in starts)
+    light, inside = light[patch], inside[patch]
+    misfits = [
+        np.square(_blurred(_deconvolve(light, inside, blur, progress), blur) - light).sum()
+        for blur in _BLURS
+    ]
+    best = int(np.argmin(misfits))
+    if best in (0, len(_BLURS) - 1):
+        return float(_BLURS[best])
+    before, least, after = misfits[best - 1 : best + 2]
+    offset = (before - after) / (2 * (before - 2 * least + after))
+    return float(_BLURS[best] * (_BLURS[1] / _BLURS[0]) ** offset)
+
+
+def _deconvolve(light: Array, inside: Array, blur: float, progress: Progress) -> Array:
+    # A pedestal under both data and model lets noise go below zero without being cut off.
+    pedestal = np.float32(max(-np.quantile(light, 0.001), 1e-4 * np.abs(light).max(), 1e-12))
+    lifted = np.maximum(light + pedestal, 0)
+    sources = inside * np.maximum(_blurred(light, blur), pedestal / 10)
+    for done in range(_ROUNDS):
+        progress.update(STAGE, done, _ROUNDS)
+        sources *= _blurred(lifted / (_blurred(sources, blur) + pedestal), blur)
+    return sources
+
+
+def _blurred(image: Array, blur: float) -> Array:
+    return scipy.ndimage.gaussian_filter(image, blur)

@@ -1,0 +1,88 @@
+"""Sparse pairing: which points lie close, and the best one-to-one choice among them."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from .._progress import Progress
+from .._result import Array
+
+STAGE = "Comparing with the truth"
+
+_POINTS_PER_TREE = 20_000
+_EDGES_PER_SOLVE = 1000
+_WEIGHT_STEPS = 2**30  # the solver can cycle on ties between floats, but not whole numbers
+
+
+@dataclass(frozen=True, eq=False)
+class ClosePairs:
+    """Row positions of true and found points that share a frame and lie within a radius."""
+
+    true: Array
+    found: Array
+    distance: Array
+
+
+def close_pairs(
+    truth: pd.DataFrame, found: pd.DataFrame, radius: float, progress: Progress
+) -> ClosePairs:
+    # As a third axis, stretched, time keeps frames apart within one tree.
+    points = [
+        table[["frame", "x", "y"]].to_numpy(float) * (2 * radius, 1, 1) for table in (truth, found)
+    ]
+    orders = [np.argsort(item[:, 0], kind="stable") for item in points]
+    times = [item[order, 0] for item, order in zip(points, orders, strict=True)]
+    cuts = np.unique(np.concatenate([*(item[::_POINTS_PER_TREE] for item in times), [np.inf]]))
+    parts = [(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))]
+    for done, span in enumerate(pairwise(cuts)):
+        progress.update(STAGE, done, len(cuts))
+        true, mine = (
+            order[slice(*np.searchsorted(time, span))]
+            for order, time in zip(orders, times, strict=True)
+        )
+        trees = scipy.spatial.KDTree(points[0][true]), scipy.spatial.KDTree(points[1][mine])
+        near = trees[0].sparse_distance_matrix(trees[1], radius, output_type="ndarray")
+        near = near[near["v"] < radius]
+        parts.append((true[near["i"]], mine[near["j"]], near["v"]))
+    return ClosePairs(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+
+def best_pairing(left: Array, right: Array, gain: Array, progress: Progress) -> Array:
+    """Positions of the edges with the largest total `gain` that use no node twice."""
+    useful = np.flatnonzero(gain > 0)
+    lone = (np.bincount(left[useful])[left[useful]] == 1) & (
+        np.bincount(right[useful])[right[useful]] == 1
+    )
+    chosen, contested = [useful[lone]], useful[~lone]
+    if len(contested):
+        groups = _groups(left[contested], right[contested])
+        order = np.argsort(groups, kind="stable")
+        contested, groups = contested[order], groups[order]
+        cuts = np.unique(np.searchsorted(groups, groups[::_EDGES_PER_SOLVE]))
+        for done, edges in enumerate(np.split(contested, cuts[1:])):
+            progress.update(STAGE, done, len(cuts))
+            chosen.append(edges[_solve(left[edges], right[edges], gain[edges])])
+    return np.concatenate(chosen)
+
+
+def _groups(left: Array, right: Array) -> Array:
+    """For each edge, the connected part of the graph that it belongs to."""
+    right = right + left.max() + 1
+    size = right.max() + 1
+    graph = scipy.sparse.coo_array((np.ones(len(left), bool), (left, right)), shape=(size, size))
+    return scipy.sparse.csgraph.connected_components(graph, directed=False)[1][left]
+
+
+def _solve(left: Array, right: Array, gain: Array) -> Array:
+    rows, columns = (np.unique(nodes, return_inverse=True)[1] for nodes in (left, right))
+    height, width = rows.max() + 1, columns.max() + 1
+    # Each row also gets a column of its own, which stands for staying single.
+    single = np.arange(height)
+    weights = np.r_[np.ceil(gain / gain.max() * _WEIGHT_STEPS), np.zeros(height)]
+    nodes = np.r_[rows, single].astype(np.int32), np.r_[columns, width + single].astype(np.int32)
+    costs = scipy.sparse.csr_array((_WEIGHT_STEPS + 1 - weights, nodes))
+    partners = scipy.sparse.csgraph.min_weight_full_bipartite_matching(costs)[1]
+    return np.flatnonzero(partners[rows] == columns)
