@@ -1,7 +1,96 @@
 """Settings of Isingle, traces and stoichiometry."""
 
-from ._field import MethodSettings
+from pathlib import Path
+from typing import Any, Literal
+
+from ._field import MethodSettings, setting
+
+DEFAULT_ISINGLE = 10_000.0
+
+
+def _isingle(label: str, help: str, unset: str, **more: Any) -> Any:
+    return setting(None, label, help, unit="counts", unset=unset, ge=1e-12, le=1e12, **more)
 
 
 class StoichiometrySettings(MethodSettings):
-    pass
+    I_single: float | None = _isingle(
+        "Isingle",
+        "The spot_intensity of one fluorophore in one frame.",
+        "measured from the movie",
+        aliases=("Isingle",),
+        essential=True,
+    )
+    isingle_movie: Path | None = setting(
+        None,
+        "Calibration movie",
+        "A movie of the same fluorophore, recorded in the same way, to take Isingle from.",
+        unset="this movie",
+        essential=True,
+    )
+    stoic_method: Literal["Auto", "Linear", "Mean", "Initial", "Steps"] | None = setting(
+        None,
+        "Counting method",
+        "Auto corrects for bleaching since laser-on; Linear takes a line back to it; Mean and "
+        "Initial use the first intensities as they are; Steps counts bleaching steps.",
+        unset="Auto, or Linear under classic",
+        essential=True,
+    )
+    calculate_isingle: bool | None = setting(
+        None,
+        "Measure Isingle",
+        f"True measures Isingle even if one is given. False never does, and takes "
+        f"{DEFAULT_ISINGLE:,.0f} counts if none is given.",
+        unset="unless an Isingle is given",
+    )
+    isingle_method: Literal["Evidence", "KDE"] | None = setting(
+        None,
+        "Isingle from",
+        "Evidence weighs bleaching steps, last levels and peak spacing; KDE is the commonest "
+        "intensity, which is right only if most spots are single molecules.",
+        unset="Evidence, or KDE under classic",
+    )
+    isingle_fraction: float = setting(
+        100.0,
+        "Frames for Isingle",
+        "Measure Isingle on this last part of the lit frames, where most has bleached.",
+        unit="%",
+        gt=0,
+        le=100,
+    )
+    L_isingle: float | None = _isingle("Left Isingle", "Isingle of the left channel.", "I_single")
+    R_isingle: float | None = _isingle("Right Isingle", "Isingle of the right channel.", "I_single")
+    num_stoic_frames: int = setting(
+        3,
+        "Frames for the count",
+        "How many of a trajectory's first intensities Linear and Mean use.",
+        unit="frames",
+        ge=1,
+        le=1_000_000,
+    )
+    stoic_start_frames: int = setting(
+        4,
+        "Must start within",
+        "Count only trajectories that start within this many frames of laser-on. Later ones have "
+        "bleached, and may be foci that were counted already.",
+        unit="frames",
+        ge=1,
+        le=1_000_000,
+    )
+    labelled_fraction: float = setting(
+        1.0,
+        "Labelled fraction",
+        "The share of molecules with a working fluorophore. Stoichiometries are divided by it.",
+        ge=0.001,
+        le=1,
+    )
+    chung_kennedy: bool = setting(
+        True, "Filter traces", "Add the Chung-Kennedy filter to traces. No count depends on it."
+    )
+    chung_kennedy_window: int = setting(
+        3,
+        "Filter window",
+        "The length of the Chung-Kennedy filter's windows before and after each point.",
+        unit="frames",
+        ge=2,
+        le=1000,
+    )

@@ -1,0 +1,71 @@
+"""How fast the fluorophores bleach, from the summed light of all foci."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from .._result import Array
+from ._traces import Traces
+
+_LEAST_FRAMES = 5
+_LIFETIMES = 2.5  # fitted; what lingers after that is no guide to the first frames
+_FASTEST = 3.0  # per frame
+
+
+@dataclass(frozen=True, eq=False)
+class Bleaching:
+    """An exponential decay. Its rate is per frame, and 0 where no decay stands out."""
+
+    rate: float
+    error: float
+    curve: pd.DataFrame
+
+
+def fit_bleaching(traces: Traces, frames: range, isingle: float | None) -> Bleaching:
+    """A sum over foci, unlike a trace, does not care where tracks break or swap."""
+    time = traces.frame[traces.within] - frames.start
+    total = np.bincount(time, traces.intensity[traces.within], len(frames) if len(time) else 0)
+    curve = pd.DataFrame({"frame": frames.start + np.arange(len(total)), "intensity": total})
+    unbleached = Bleaching(0.0, 0.0, curve.assign(fitted=np.nan))
+    light = np.maximum(total, 0)
+    if len(light) < _LEAST_FRAMES or not light[:_LEAST_FRAMES].any():
+        return unbleached
+    rate = _rate(light)
+    for _ in range(3):
+        if rate > 0:
+            light = np.maximum(total[: max(round(_LIFETIMES / rate), _LEAST_FRAMES)], 0)
+            rate = _rate(light)
+    if rate <= 0:
+        return unbleached
+
+    time = np.arange(len(light))
+    survival = np.exp(-rate * time)
+    height = light.sum() / survival.sum()
+    lever = time - survival @ time / survival.sum()
+    # Chance in when each fluorophore bleaches. Without Isingle, a focus counts as one.
+    emitters = (
+        height / isingle if isingle else np.sum(traces.frame[traces.bounds[:-1]] < frames.start + 2)
+    )
+    chance = -np.diff(survival, append=0) @ np.cumsum(lever) ** 2 / max(emitters, 1)
+    scatter = np.mean(np.diff(light / height - survival) ** 2) / 2 * (lever @ lever)
+    error = float(np.sqrt(chance + scatter) / (survival @ lever**2))
+    if rate < 2 * error:
+        return unbleached
+    return Bleaching(
+        rate, error, curve.assign(fitted=height * np.exp(-rate * np.arange(len(total))))
+    )
+
+
+def _rate(light: Array) -> float:
+    """The rate of the exponential whose light comes, on average, as early as `light` does."""
+    time = np.arange(len(light))
+    observed = light @ time / light.sum()
+
+    def lateness(rate: float) -> float:
+        return float(np.average(time, weights=np.exp(-rate * time)) - observed)
+
+    if lateness(0) <= 1e-9:
+        return 0.0
+    return _FASTEST if lateness(_FASTEST) >= 0 else scipy.optimize.brentq(lateness, 0, _FASTEST)

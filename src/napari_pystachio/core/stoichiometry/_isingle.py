@@ -1,0 +1,145 @@
+"""Which Isingle is used: the user's, a calibration movie's, or this movie's own."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._result import Note, Result
+from ..settings import StoichiometrySettings
+from ..settings._stoichiometry import DEFAULT_ISINGLE
+from ._evidence import LAST_LEVEL, ONE_PEAK, Evidence
+from ._kde import kde_peak
+
+_CURE = "Set I_single, or set isingle_movie to a movie of single molecules recorded the same way."
+_TOLERANCE = 0.15
+_VAGUE = 0.1  # half the interval, over Isingle
+
+
+@dataclass(frozen=True)
+class Isingle:
+    value: float | None
+    origin: str | None
+    interval: tuple[float, float] | None = None
+    notes: tuple[Note, ...] = ()
+
+    @property
+    def relative_error(self) -> float:
+        return float(np.log(self.interval[1] / self.interval[0]) / 3.92) if self.interval else 0.0
+
+
+def choose_isingle(
+    settings: StoichiometrySettings,
+    channel: str,
+    evidence: Evidence,
+    kde: pd.DataFrame,
+    calibration: Result | None,
+) -> Isingle:
+    given = {"L": settings.L_isingle, "R": settings.R_isingle}.get(channel) or settings.I_single
+    if given is not None and not settings.calculate_isingle:
+        unused = (
+            [Note("isingle_movie is not used, since an Isingle is given.")] if calibration else []
+        )
+        return Isingle(given, "given", notes=(*unused, *_contradiction(given, evidence)))
+    if calibration is not None:
+        chosen = _calibrated(calibration, evidence)
+    elif settings.calculate_isingle is False:
+        text = (
+            f"calculate_isingle is False and no Isingle is given, so every count rests on the "
+            f"default of {DEFAULT_ISINGLE:,.0f} counts. Set I_single."
+        )
+        return Isingle(DEFAULT_ISINGLE, "default", notes=(Note(text, warning=True),))
+    else:
+        by_default = "KDE" if settings.method == "classic" else "Evidence"
+        by_kde = (settings.isingle_method or by_default) == "KDE"
+        chosen = from_kde(kde, evidence) if by_kde else from_evidence(evidence, "this movie")
+    if given is None:
+        return chosen
+    overruled = Note(
+        f"calculate_isingle is True, so the given Isingle of {given:,.6g} is not used."
+    )
+    return Isingle(chosen.value, chosen.origin, chosen.interval, (overruled, *chosen.notes))
+
+
+def from_kde(kde: pd.DataFrame, evidence: Evidence) -> Isingle:
+    peak, _ = kde_peak(kde)
+    if peak is None:
+        return Isingle(
+            None, None, notes=(Note(f"No spot is lit, so there is no Isingle. {_CURE}"),)
+        )
+    text = "Isingle is the commonest intensity, which is right only if most spots are one molecule."
+    return Isingle(peak, "KDE", notes=_contradiction(peak, evidence) or (Note(text),))
+
+
+def from_evidence(evidence: Evidence, where: str) -> Isingle:
+    if evidence.isingle is None or evidence.interval is None:
+        text = f"Isingle cannot be told from {where}: {evidence.doubt}. {_CURE}"
+        return Isingle(None, None, notes=(Note(text, warning=True),))
+    if evidence.is_proven:
+        *others, last = evidence.agreed
+        text = f"Isingle rests on bleaching {', '.join(others)} and {last}, which agree."
+    elif ONE_PEAK in evidence.agreed:
+        vanish = " and vanish in one step" if LAST_LEVEL in evidence.agreed else ""
+        text = (
+            f"The spots share one intensity{vanish}, so Isingle assumes that they are single "
+            "molecules. If they may be oligomers, set I_single or isingle_movie."
+        )
+    else:
+        text = (
+            "Isingle is the spacing of the intensity peaks. No bleaching steps confirm it, so it "
+            "assumes that foci differ by single molecules."
+        )
+    notes = [Note(text)]
+    low, high = evidence.interval
+    if high - low > 2 * _VAGUE * evidence.isingle:
+        text = f"Isingle may be anywhere from {low:,.6g} to {high:,.6g}, which blurs every count."
+        notes.append(Note(f"{text} {_CURE}", warning=True))
+    origin = "evidence" if evidence.is_proven else "assumed single"
+    return Isingle(evidence.isingle, origin, evidence.interval, tuple(notes))
+
+
+def isingle_values(isingle: Isingle, evidence: Evidence, kde: pd.DataFrame) -> dict[str, Any]:
+    peak, width = kde_peak(kde)
+    return {
+        "isingle": isingle.value,
+        "isingle_interval": isingle.interval,
+        "isingle_origin": isingle.origin,
+        "isingle_evidence": evidence.estimates,
+        "isingle_agreed": evidence.agreed,
+        "isingle_spread": evidence.spread,
+        "isingle_kde": peak,
+        "isingle_kde_fwhm": width,
+    }
+
+
+def _calibrated(calibration: Result, evidence: Evidence) -> Isingle:
+    value, interval = calibration.values.get("isingle"), calibration.values.get("isingle_interval")
+    if value is None:
+        text = (
+            "Isingle cannot be told from the calibration movie. Set isingle_movie to one of sparse "
+            "single molecules or clear bleaching steps, or set I_single."
+        )
+        return Isingle(None, None, notes=(Note(text, warning=True),))
+    notes = [Note("Isingle is that of the calibration movie."), *_contradiction(value, evidence)]
+    notes += [
+        Note(f"In the calibration movie: {note.text}", note.warning)
+        for note in calibration.notes
+        if "Isingle" in note.text
+    ]
+    return Isingle(value, "calibration movie", interval and tuple(interval), tuple(notes))
+
+
+def _contradiction(value: float, evidence: Evidence) -> tuple[Note, ...]:
+    """A warning where bleaching steps prove another Isingle than `value`."""
+    if not (evidence.is_proven and evidence.isingle and evidence.interval):
+        return ()
+    low, high = evidence.interval
+    if low / (1 + _TOLERANCE) <= value <= high * (1 + _TOLERANCE):
+        return ()
+    text = (
+        f"Isingle is taken as {value:,.5g}, but bleaching steps give {evidence.isingle:,.5g}, so "
+        "the counts may be wrong. To use the steps, set calculate_isingle=True and "
+        "isingle_method=Evidence, with no isingle_movie."
+    )
+    return (Note(text, warning=True),)

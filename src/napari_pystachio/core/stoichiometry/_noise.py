@@ -1,0 +1,62 @@
+"""How the noise of a trace grows with its intensity."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from .._result import Array
+
+_MEDIAN_RISE = 0.6745 * np.sqrt(2)  # of white noise with a standard deviation of 1
+_RISES_PER_BIN = 20
+_MOST_BINS = 12
+_FLOOR = 1e-3  # of the usual intensity, so that a trace without noise still has a scale
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The variance of one frame: the background's, shot noise, and flicker."""
+
+    constant: float
+    linear: float = 0.0
+    quadratic: float = 0.0
+
+    def variance(self, intensity: Array | float) -> Array:
+        light = np.maximum(intensity, 0.0)
+        return self.constant + light * (self.linear + light * self.quadratic)
+
+
+def estimate_noise(before: Array, after: Array) -> Noise:
+    """From the intensities of consecutive frames.
+
+    Bleaching only ever lowers a trace, so its rises are noise however often it steps.
+    """
+    change, level = after - before, (after + before) / 2
+    if not len(change):
+        return Noise(1.0)
+    scale = float(np.mean(np.abs(level))) or 1.0
+    floor = (_FLOOR * scale) ** 2
+    rising = change >= 0
+    if rising.sum() < 4:
+        return Noise(max(float(np.quantile(np.abs(change), 0.25) / _MEDIAN_RISE) ** 2, floor))
+    order = np.argsort(level[rising], kind="stable")
+    rise, level = change[rising][order], level[rising][order]
+    bins = np.array_split(np.arange(len(rise)), np.clip(len(rise) // _RISES_PER_BIN, 1, _MOST_BINS))
+    # The brightest are few, yet they are the ones that are counted.
+    while len(bins) > 1 and len(bins[-1]) >= 4 * _RISES_PER_BIN:
+        bins += np.array_split(bins.pop(), 2)
+    variance = np.array([_rise_variance(rise[rows]) for rows in bins]) + floor
+    light = np.array([max(np.median(level[rows]), 0) for rows in bins]) / scale
+    if len(bins) == 1:
+        return Noise(float(variance[0]))
+    powers = light[:, None] ** np.arange(3 if len(bins) > 5 else 2)
+    trust = np.sqrt(np.minimum([len(rows) for rows in bins], 200))
+    terms, _ = scipy.optimize.nnls(powers * (trust / variance)[:, None], trust)
+    constant, *rest = terms / scale ** np.arange(len(terms))
+    return Noise(max(constant, variance.min() / 4), *rest)
+
+
+def _rise_variance(rises: Array) -> float:
+    """The mean square is the more precise; the median says which rises are blinks instead."""
+    limit = 3.3 * np.sqrt(2) * np.median(rises) / _MEDIAN_RISE
+    return float(np.mean(rises[rises <= limit] ** 2) / 2)

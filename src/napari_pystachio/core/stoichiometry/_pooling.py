@@ -1,0 +1,69 @@
+"""One Isingle for many movies."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from .._result import Array, Note, Result
+from ._evidence import Evidence, weigh_evidence
+from ._isingle import Isingle, from_evidence, from_kde, isingle_values
+from ._kde import kde_table
+
+_SUPPLIED = {"given", "default", "calibration movie"}
+_KDE_POINTS = 2000
+_MOST_RATIO = 1.4
+
+
+def pool_isingle(results: Sequence[Result]) -> Result:
+    """Weigh the evidence of all movies together, which may answer where none of them can alone."""
+    kde = _summed_kde(_filled(results, "isingle_kde"))
+    levels = _filled(results, "intensity_levels")
+    evidence = Evidence(doubt="too few foci hold a steady intensity")
+    if levels:
+        stacked = pd.concat(levels, keys=range(len(levels)), names=["movie", "row"])
+        focus = stacked.groupby(["movie", "trajectory"]).ngroup()
+        evidence = weigh_evidence(stacked.assign(trajectory=focus).reset_index(drop=True))
+
+    answered = [result.values for result in results if result.values.get("isingle") is not None]
+    origins = {values.get("isingle_origin") for values in answered}
+    each = np.array([values["isingle"] for values in answered], float)
+    if answered and origins <= _SUPPLIED and np.ptp(each) == 0:
+        first = answered[0]
+        isingle = Isingle(first["isingle"], first["isingle_origin"], first.get("isingle_interval"))
+    elif origins == {"KDE"}:
+        isingle = from_kde(kde, evidence)
+    else:
+        isingle = _allow_for_movies(from_evidence(evidence, "these movies"), each)
+    notes = list(isingle.notes)
+    if len(each) and each.max() > _MOST_RATIO * each.min():
+        text = (
+            f"The movies' own Isingle runs from {each.min():,.5g} to {each.max():,.5g}. Pool only "
+            "movies that were recorded with the same laser power, exposure and gain."
+        )
+        notes.append(Note(text, warning=True))
+    return Result(isingle_values(isingle, evidence, kde), {"isingle_kde": kde}, tuple(notes))
+
+
+def _allow_for_movies(isingle: Isingle, each: Array) -> Isingle:
+    """Widen the interval where movies differ by more than their foci explain."""
+    if isingle.value is None or isingle.interval is None or len(each) < 3:
+        return isingle
+    between = scipy.special.stdtrit(len(each) - 1, 0.975) * np.log(each).std(ddof=1)
+    factor = np.exp(max(between / np.sqrt(len(each)), 1.96 * isingle.relative_error))
+    interval = isingle.value / factor, isingle.value * factor
+    return Isingle(isingle.value, isingle.origin, interval, isingle.notes)
+
+
+def _filled(results: Sequence[Result], name: str) -> list[pd.DataFrame]:
+    return [result.tables[name] for result in results if len(result.tables.get(name, ()))]
+
+
+def _summed_kde(curves: list[pd.DataFrame]) -> pd.DataFrame:
+    if not curves:
+        return kde_table(np.empty(0))
+    every = np.concatenate([curve["intensity"] for curve in curves])
+    grid = np.linspace(every.min(), every.max(), _KDE_POINTS)
+    density = sum(np.interp(grid, curve["intensity"], curve["density"], 0, 0) for curve in curves)
+    return pd.DataFrame({"intensity": grid, "density": density})

@@ -1,0 +1,98 @@
+"""Where and when each trajectory is measured, and the traces that result."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from .._result import Array
+
+TAIL = 10  # frames measured past a trajectory's end, and at most in each of its gaps
+
+_STILL_FRAMES = 9
+_STILL_SCATTER = 0.45  # px
+
+
+@dataclass(frozen=True, eq=False)
+class Traces:
+    """All traces end to end, an element for each sample, sorted by trajectory and frame."""
+
+    trajectory: Array
+    frame: Array
+    x: Array
+    y: Array
+    intensity: Array
+    within: Array  # between the trajectory's first and last frame
+    located: Array  # the focus is known to be here: it was detected, or it does not move
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    @cached_property
+    def bounds(self) -> Array:
+        """Trace i is the samples from bounds[i] up to bounds[i + 1]."""
+        return bounds_of(self.trajectory)
+
+    @cached_property
+    def owner(self) -> Array:
+        """The index of each sample's trace."""
+        return np.repeat(np.arange(len(self.bounds) - 1), np.diff(self.bounds))
+
+    def select(self, rows: Array | slice) -> Self:
+        names = self.__dataclass_fields__
+        return replace(self, **{name: getattr(self, name)[rows] for name in names})
+
+    def pairs(self) -> tuple[Array, Array]:
+        """The intensities before and after each step of one frame between located samples."""
+        joined = (np.diff(self.owner) == 0) & (np.diff(self.frame) == 1)
+        joined &= self.located[:-1] & self.located[1:]
+        return self.intensity[:-1][joined], self.intensity[1:][joined]
+
+
+def bounds_of(labels: Array) -> Array:
+    """Where each run of equal `labels` starts, and then their number."""
+    changes = np.flatnonzero(labels[1:] != labels[:-1]) + 1
+    return np.concatenate([[0], changes, [len(labels)]]) if len(labels) else np.zeros(1, np.int64)
+
+
+def as_tracked(tracks: pd.DataFrame) -> Traces:
+    """The rows of sorted `tracks`, with the intensities that they came with."""
+    every = np.ones(len(tracks), bool)
+    x, y, intensity = tracks.reindex(columns=["x", "y", "spot_intensity"]).to_numpy(float).T
+    ids, frames = tracks["trajectory"].to_numpy(np.int64), tracks["frame"].to_numpy(np.int64)
+    return Traces(ids, frames, x, y, intensity, every, every)
+
+
+def with_gaps_and_tails(tracked: Traces, stop: int) -> Traces:
+    """Add unmeasured samples in each gap and past each end, short of frame `stop`."""
+    last = tracked.bounds[1:] - 1
+    following = np.roll(tracked.frame, -1)
+    following[last] = stop
+    repeats = np.minimum(following - tracked.frame, TAIL + 1)
+    row = np.repeat(np.arange(len(tracked)), repeats)
+    since = np.arange(len(row)) - np.repeat(np.cumsum(repeats) - repeats, repeats)
+
+    xy = np.column_stack([tracked.x, tracked.y])
+    speed = (np.roll(xy, -1, axis=0) - xy) / (following - tracked.frame)[:, None]
+    positions = xy[row] + speed[row] * since[:, None]
+    still, resting_place = _rest(xy, tracked.bounds)
+    owner = tracked.owner[row]
+    in_tail = (row == last[owner]) & (since > 0)
+    positions[in_tail] = resting_place[owner[in_tail]]
+    x, y = positions.T
+    frame, located = tracked.frame[row] + since, (since == 0) | still[owner]
+    return Traces(tracked.trajectory[row], frame, x, y, np.full(len(x), np.nan), ~in_tail, located)
+
+
+def _rest(xy: Array, bounds: Array) -> tuple[Array, Array]:
+    """Whether each trajectory ends at rest, and the best guess of where it ends."""
+    rows = bounds[1:, None] - 1 - np.arange(_STILL_FRAMES)
+    ends = np.where((rows >= bounds[:-1, None])[..., None], xy[np.maximum(rows, 0)], np.nan)
+    # Medians, since the last spot is often lit for part of its frame and poorly placed.
+    centre = np.nanmedian(ends, axis=1)
+    scatter = np.nanmedian(np.linalg.norm(ends - centre[:, None], axis=2), axis=1)
+    length = np.minimum(np.diff(bounds), _STILL_FRAMES)
+    still = (scatter < _STILL_SCATTER * (length - 1) / (_STILL_FRAMES - 1)) & (length >= 3)
+    return still, np.where(still[:, None], centre, ends[:, 0])
