@@ -42,7 +42,7 @@ def count_molecules(
     lit = _rows_in(tracks, frames).sort_values(["trajectory", "frame"], kind="stable")
     lit = lit.drop_duplicates(["trajectory", "frame"]).reset_index(drop=True)
     spots = None if spots is None or spots.empty else _rows_in(spots, frames)
-    traces = _trace(source, lit, spots, settings, frames, aperture)
+    traces, scale_error = _trace(source, lit, spots, settings, frames, aperture)
     noise = estimate_noise(*traces.pairs())
     plateaus = find_plateaus(
         traces.intensity, traces.bounds, noise, source.progress, traces.located
@@ -52,6 +52,7 @@ def count_molecules(
     since = frames.stop - np.ceil(len(frames) * settings.isingle_fraction / 100)
     levels = level_table(traces, plateaus, noise, frames.stop - 1)
     levels = levels[levels["frame"] + levels["n_frames"] > since].reset_index(drop=True)
+    levels["scale_error"] = scale_error
     evidence = weigh_evidence(levels)
     kde = kde_table(_spot_intensities(spots, traces, since))
     isingle = choose_isingle(settings, channel, evidence, kde, calibration_movie)
@@ -101,7 +102,7 @@ def trace_at(
     if not (-0.5 <= x <= width - 0.5 and -0.5 <= y <= height - 0.5):
         raise InputError(f"The point at x {x:.1f}, y {y:.1f} is outside the image. Move it inside.")
     point = pd.DataFrame({"trajectory": 0, "frame": np.asarray(source.frames), "x": x, "y": y})
-    trace = measure(source, as_tracked(point), aperture)
+    trace, _ = measure(source, as_tracked(point), aperture)
     noise = estimate_noise(*trace.pairs())
     plateaus = find_plateaus(trace.intensity, trace.bounds, noise, source.progress)
     return _trace_table(trace, plateaus.fitted, settings).drop(columns="trajectory")
@@ -126,16 +127,18 @@ def _trace(
     settings: StoichiometrySettings,
     frames: range,
     aperture: tuple[int, int],
-) -> Traces:
+) -> tuple[Traces, float]:
     tracked = as_tracked(tracks)
     if source.movie is None or tracks.empty:
-        return tracked.select(np.isfinite(tracked.intensity))
+        return tracked.select(np.isfinite(tracked.intensity)), 0.0
     known = tracks if spots is None or spots.empty else spots
     neighbours = neighbours_from(known) if settings.method == "auto" else None
-    traces = measure(source, with_gaps_and_tails(tracked, frames.stop), aperture, neighbours)
+    traces, scale_error = measure(
+        source, with_gaps_and_tails(tracked, frames.stop), aperture, neighbours
+    )
     # Where the first spots lay outside the image, a trace begins at the first one inside.
     seen = np.cumsum(traces.located & traces.within)
-    return traces.select(seen > np.append(0, seen)[traces.bounds[traces.owner]])
+    return traces.select(seen > np.append(0, seen)[traces.bounds[traces.owner]]), scale_error
 
 
 def _spot_intensities(spots: pd.DataFrame | None, traces: Traces, since: float) -> Array:

@@ -18,6 +18,7 @@ _MOST_LEVELS = 5000
 _MOST_SPREAD = 0.35
 _MOST_STRAYS = 0.3
 _LEAST_SIGNAL = 3.0  # one fluorophore over the noise of one frame
+_LEAST_RESOLVED_SIGNAL = 2.0  # the same, where long plateaus show separate peaks
 _APERTURE_ERROR = 0.0015  # its catch varies with the spot's place in the pixel
 
 
@@ -31,22 +32,19 @@ class Evidence:
     isingle: float | None = None
     interval: tuple[float, float] | None = None
     spread: float | None = None
-
-    @property
-    def is_proven(self) -> bool:
-        """Whether foci were seen to lose fluorophores, so that nothing had to be assumed."""
-        return self.isingle is not None and STEPS in self.agreed
+    is_proven: bool = False  # foci were seen to lose fluorophores, so nothing is assumed
+    stepped: int = 0  # foci that fell from the one peak to a lower level
 
 
 def weigh_evidence(levels: pd.DataFrame) -> Evidence:
-    """From a table of `LEVEL_COLUMNS`, sorted by trajectory and frame."""
+    """From a table of `LEVEL_COLUMNS` and scale_error, sorted by trajectory and frame."""
     if len(levels) > _MOST_LEVELS:
         rank = levels["trajectory"].rank(method="dense")
         levels = levels[(rank - 1) % -(-len(levels) // _MOST_LEVELS) == 0]
     if len(levels) < _LEAST_CASES:
         return Evidence(doubt="too few foci hold a steady intensity")
-    focus, level, error, noise, length = (
-        levels[["trajectory", "intensity", "error", "noise", "n_frames"]].to_numpy(float).T
+    focus, level, error, noise = (
+        levels[["trajectory", "intensity", "error", "noise"]].to_numpy(float).T
     )
     fading = _fades(focus, level, error)
     found = {
@@ -56,9 +54,10 @@ def weigh_evidence(levels: pd.DataFrame) -> Evidence:
     }
     estimates = {name: value for name, value in found.items() if value is not None}
     agreed = _agreeing(estimates)
-    peak = _only_peak(level, error, length)
-    if peak is not None and not (STEPS in agreed and len(agreed) > 1):
-        if fading and not _agree(estimates.get(STEPS, 0), peak):
+    proven, stepped = fading and len(agreed) > 1, 0
+    if not proven and (peak := _only_peak(levels, found[LAST_LEVEL])) is not None:
+        stepped = _steps_off(levels, peak)
+        if stepped > 1 or (fading and not _agree(estimates.get(STEPS, 0), peak)):
             return Evidence(estimates, doubt="the foci fade, but show too few clear steps")
         estimates[ONE_PEAK] = peak
         agreed = tuple(name for name, value in estimates.items() if _agree(value, peak))
@@ -72,17 +71,18 @@ def weigh_evidence(levels: pd.DataFrame) -> Evidence:
     comb = fit_comb(level, error, focus, guess)
     # The noise of the levels nearest to one fluorophore.
     signal = comb.unit / np.median(noise[np.argsort(np.abs(level - comb.unit))[:20]])
-    if signal < _LEAST_SIGNAL:
+    if signal < (_LEAST_RESOLVED_SIGNAL if proven and SPACING in agreed else _LEAST_SIGNAL):
         return Evidence(estimates, doubt="one fluorophore is too faint beside the noise")
     if comb.spread > _MOST_SPREAD or comb.strays > _MOST_STRAYS or not _agree(comb.unit, guess):
         return Evidence(estimates, doubt="its intensities are no multiples of one value")
-    return Evidence(estimates, agreed, "", comb.unit, _interval(comb, signal), comb.spread)
+    interval = _interval(comb, signal, levels["scale_error"].mean())
+    return Evidence(estimates, agreed, "", comb.unit, interval, comb.spread, proven, stepped)
 
 
-def _interval(comb: Comb, signal: float) -> tuple[float, float]:
+def _interval(comb: Comb, signal: float, scale_error: float) -> tuple[float, float]:
     chance = scipy.special.stdtrit(comb.freedom, 0.975) * comb.error / comb.unit
     # Faint spots are found more often when noise brightens them.
-    bias = 1.96 * np.hypot(_APERTURE_ERROR, 0.3 / signal**2)
+    bias = 1.96 * np.linalg.norm([_APERTURE_ERROR, 0.3 / signal**2, scale_error])
     factor = np.exp(min(np.hypot(chance, bias), 3))
     return comb.unit / factor, comb.unit * factor
 
@@ -134,10 +134,28 @@ def _last_level(levels: pd.DataFrame) -> float | None:
     return common_step(level, error**2, np.ones(len(level))) if len(level) >= _LEAST_CASES else None
 
 
-def _only_peak(level: Array, error: Array, length: Array) -> float | None:
-    """The usual level, if foci spend nearly all their time at it and hardly any below."""
-    peak = np.quantile(level, 0.5, weights=length, method="inverted_cdf")
+def _only_peak(levels: pd.DataFrame, last_level: float | None) -> float | None:
+    """The usual level, if foci begin at it, spend nearly all their time at it, and little below."""
+    level, error, length, first = (
+        levels[["intensity", "error", "n_frames", "first_intensity"]].to_numpy(float).T
+    )
+    peak = float(np.quantile(level, 0.5, weights=length, method="inverted_cdf"))
     reach = np.minimum(np.hypot(0.35 * peak, 2 * error), 0.5 * peak)
-    below, above = level < peak - reach, level > peak + reach
-    alone = length @ below < 0.08 * length.sum() and length @ above < 0.2 * length.sum()
-    return float(peak) if alone else None
+    below, above, faded = (
+        np.average(which, weights=length)
+        for which in (level < peak - reach, level > peak + reach, level < 0.8 * first)
+    )
+    most_below = 0.15 if _agree(last_level or 0, peak) else 0.08
+    return peak if below < most_below and above < 0.2 and faded < 0.4 else None
+
+
+def _steps_off(levels: pd.DataFrame, peak: float) -> int:
+    """How many foci fall from `peak` to a lasting lower level, unless about as many rise to it."""
+    lasting = levels[levels["n_frames"] >= 8].groupby("trajectory")[["intensity", "error"]]
+    (first, first_error), (last, last_error) = (
+        ends.to_numpy(float).T for ends in (lasting.first(), lasting.last())
+    )
+    real = np.abs(last - first) > np.maximum(6 * np.hypot(first_error, last_error), 0.1 * peak)
+    real &= np.maximum(first, last) < 1.3 * peak
+    down, up = int(np.sum(real & (last < first))), int(np.sum(real & (last > first)))
+    return down if down > 4 * up else 0

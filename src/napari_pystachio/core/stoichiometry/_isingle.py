@@ -78,7 +78,7 @@ def from_evidence(evidence: Evidence, where: str) -> Isingle:
         return Isingle(None, None, notes=(Note(text, warning=True),))
     if evidence.is_proven:
         *others, last = evidence.agreed
-        text = f"Isingle rests on bleaching {', '.join(others)} and {last}, which agree."
+        text = f"Isingle was measured from bleaching, where {', '.join(others)} and {last} agree."
     elif ONE_PEAK in evidence.agreed:
         vanish = " and vanish in one step" if LAST_LEVEL in evidence.agreed else ""
         text = (
@@ -91,6 +91,11 @@ def from_evidence(evidence: Evidence, where: str) -> Isingle:
             "assumes that foci differ by single molecules."
         )
     notes = [Note(text)]
+    if evidence.stepped:
+        text = (
+            "One focus dims in a step and stays lit, as an oligomer would: Isingle may be too high."
+        )
+        notes.append(Note(f"{text} {_CURE}", warning=True))
     low, high = evidence.interval
     if high - low > 2 * _VAGUE * evidence.isingle:
         text = f"Isingle may be anywhere from {low:,.6g} to {high:,.6g}, which blurs every count."

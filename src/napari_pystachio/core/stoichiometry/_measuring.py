@@ -42,22 +42,26 @@ def neighbours_from(spots: pd.DataFrame) -> Neighbours:
 
 def measure(
     source: Source, traces: Traces, aperture: tuple[int, int], neighbours: Neighbours | None = None
-) -> Traces:
-    """`traces` with intensities: the plain aperture's or, given `neighbours`, better ones.
+) -> tuple[Traces, float]:
+    """`traces` with intensities, and the relative error of the scale that they all share.
 
-    Samples outside the image are dropped.
+    They are the plain aperture's or, given `neighbours`, better ones. Samples outside the image
+    are dropped.
     """
     apertures, fits = _read(source, traces, aperture, neighbours)
     traces = replace(traces, intensity=apertures[:, INTENSITY])
     inside = np.isfinite(traces.intensity)
     traces = traces.select(inside)
     if neighbours is None or not len(traces):
-        return traces
+        return traces, 0.0
     radius, halfwidth = aperture
     circle = np.pi * radius**2
     aperture_variance = circle / (1 - circle / (2 * halfwidth + 1) ** 2)
     best = _choose(traces, fits[inside], apertures[inside, NOISE], aperture_variance)
-    return replace(traces, intensity=np.where(np.isfinite(best), best, traces.intensity))
+    best = np.where(np.isfinite(best), best, traces.intensity)
+    noise = np.median(apertures[inside, NOISE]) * np.sqrt(aperture_variance)
+    scale_error = noise / (np.linalg.norm(best[traces.located]) or 1)
+    return replace(traces, intensity=best), float(scale_error)
 
 
 def _read(

@@ -12,7 +12,10 @@ from .._result import Array
 from ._noise import Noise
 from ._traces import Traces
 
-LEVEL_COLUMNS = ("trajectory", "frame", "n_frames", "intensity", "error", "noise", "then_dark")
+LEVEL_COLUMNS = (
+    *("trajectory", "frame", "n_frames", "intensity", "error"),
+    *("noise", "first_intensity", "then_dark"),
+)
 
 _LOOKBACK = 200  # keeps the time linear; a longer plateau is found in pieces and joined
 _SAMPLES_PER_CALL = 100_000
@@ -117,7 +120,11 @@ def level_table(traces: Traces, plateaus: Plateaus, noise: Noise, last_frame: in
 
     columns = (
         *(traces.trajectory[start], traces.frame[start], plateaus.length, level, error),
-        *(np.sqrt(noise.variance(level)), then_dark.astype(np.int64)),
+        *(
+            np.sqrt(noise.variance(level)),
+            level[np.searchsorted(owner, owner)],
+            then_dark.astype(np.int64),
+        ),
     )
     table = pd.DataFrame(dict(zip(LEVEL_COLUMNS, columns, strict=True)))
     return table[~dark & (located >= _SHORTEST)].reset_index(drop=True)

@@ -24,6 +24,7 @@ def pool_isingle(results: Sequence[Result]) -> Result:
     if levels:
         stacked = pd.concat(levels, keys=range(len(levels)), names=["movie", "row"])
         focus = stacked.groupby(["movie", "trajectory"]).ngroup()
+        stacked["scale_error"] /= np.sqrt(len(levels))  # each movie's is its own
         evidence = weigh_evidence(stacked.assign(trajectory=focus).reset_index(drop=True))
 
     answered = [result.values for result in results if result.values.get("isingle") is not None]

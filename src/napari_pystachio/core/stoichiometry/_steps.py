@@ -153,8 +153,9 @@ def normal(deviation: Array, variance: Array | float) -> Array:
 
 def _own_unit(level: Array, variance: Array, length: Array) -> float:
     """One fluorophore's intensity, from the steps between the lasting plateaus of one trace."""
-    lasting = length >= 3
+    lasting = length >= 2
     lasting[[0, -1]] |= lasting.sum() < 2
+    skipped = np.diff(np.cumsum(length * ~lasting)[lasting])
     level, variance, length = level[lasting], variance[lasting], length[lasting]
     sizes, variances = np.abs(np.diff(level)), variance[1:] + variance[:-1]
     real = sizes > 3 * np.sqrt(variances)
@@ -163,7 +164,8 @@ def _own_unit(level: Array, variance: Array, length: Array) -> float:
         top = np.argmax(length)
         return float(level[top]) if level[top] > 4 * np.sqrt(variance[top]) else np.nan
     # Large steps outweigh wobble, and those between long plateaus hide no others.
-    weights = sizes * np.sqrt(np.minimum(np.minimum(length[1:], length[:-1]), 25))
+    shorter = np.minimum(np.minimum(length[1:], length[:-1]), 25)
+    weights = sizes * (shorter - 0.9) / np.maximum(skipped, 1) ** 3
     return common_step(sizes[real], variances[real], weights[real])
 
 
