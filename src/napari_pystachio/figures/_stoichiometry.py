@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from ..core._result import Result
 from ..core.stoichiometry import kernel_density
@@ -115,6 +115,7 @@ def _draw_bleaching(figure: Figure, result: Result) -> None:
         axes.plot(frame, fitted, "--", label="Exponential fit")
         axes.legend()
     axes.set_ylim(bottom=0)
+    axes.yaxis.set_major_formatter(EngFormatter(sep=""))
 
 
 def _draw_examples(figure: Figure, result: Result) -> None:

@@ -23,8 +23,11 @@ class Bleaching:
     curve: pd.DataFrame
 
 
-def fit_bleaching(traces: Traces, frames: range, isingle: float | None) -> Bleaching:
-    """A sum over foci, unlike a trace, does not care where tracks break or swap."""
+def fit_bleaching(traces: Traces, frames: range, unit: float | None) -> Bleaching:
+    """A sum over foci, unlike a trace, does not care where tracks break or swap.
+
+    `unit`, the light of one fluorophore or more, says how much of the decay is chance.
+    """
     time = traces.frame[traces.within] - frames.start
     total = np.bincount(time, traces.intensity[traces.within], len(frames) if len(time) else 0)
     curve = pd.DataFrame({"frame": frames.start + np.arange(len(total)), "intensity": total})
@@ -44,10 +47,7 @@ def fit_bleaching(traces: Traces, frames: range, isingle: float | None) -> Bleac
     survival = np.exp(-rate * time)
     height = light.sum() / survival.sum()
     lever = time - survival @ time / survival.sum()
-    # Chance in when each fluorophore bleaches. Without Isingle, a focus counts as one.
-    emitters = (
-        height / isingle if isingle else np.sum(traces.frame[traces.bounds[:-1]] < frames.start + 2)
-    )
+    emitters = height / (unit or height)
     chance = -np.diff(survival, append=0) @ np.cumsum(lever) ** 2 / max(emitters, 1)
     scatter = np.mean(np.diff(light / height - survival) ** 2) / 2 * (lever @ lever)
     error = float(np.sqrt(chance + scatter) / (survival @ lever**2))

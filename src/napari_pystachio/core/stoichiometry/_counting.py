@@ -14,7 +14,7 @@ from ._filter import chung_kennedy
 from ._first_light import Photophysics
 from ._foci import UNLIT, UNMEASURED, count_foci
 from ._isingle import choose_isingle, isingle_values
-from ._kde import kde_table
+from ._kde import kde_peak, kde_table
 from ._measuring import measure, neighbours_from
 from ._noise import estimate_noise
 from ._plateaus import find_plateaus, level_table
@@ -43,6 +43,7 @@ def count_molecules(
     lit = lit.drop_duplicates(["trajectory", "frame"]).reset_index(drop=True)
     spots = None if spots is None or spots.empty else _rows_in(spots, frames)
     traces, scale_error = _trace(source, lit, spots, settings, frames, aperture)
+    source.progress.update("Fitting steps")
     noise = estimate_noise(*traces.pairs())
     plateaus = find_plateaus(
         traces.intensity, traces.bounds, noise, source.progress, traces.located
@@ -57,7 +58,7 @@ def count_molecules(
     kde = kde_table(_spot_intensities(spots, traces, since))
     isingle = choose_isingle(settings, channel, evidence, kde, calibration_movie)
 
-    bleaching = fit_bleaching(traces, frames, isingle.value)
+    bleaching = fit_bleaching(traces, frames, isingle.value or kde_peak(kde)[0])
     given = None
     if isingle.value is not None:
         spread = SPREAD if evidence.spread is None else evidence.spread
@@ -131,6 +132,7 @@ def _trace(
     tracked = as_tracked(tracks)
     if source.movie is None or tracks.empty:
         return tracked.select(np.isfinite(tracked.intensity)), 0.0
+    source.progress.update("Measuring traces")
     known = tracks if spots is None or spots.empty else spots
     neighbours = neighbours_from(known) if settings.method == "auto" else None
     traces, scale_error = measure(

@@ -1,6 +1,6 @@
 """What a movie's intensity levels say about Isingle."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,8 @@ _MOST_SPREAD = 0.35
 _MOST_STRAYS = 0.3
 _LEAST_SIGNAL = 3.0  # one fluorophore over the noise of one frame
 _LEAST_RESOLVED_SIGNAL = 2.0  # the same, where long plateaus show separate peaks
+_CLEAR_SIGNAL = 8.0  # above it, hardly a step is missed
+_UNEQUAL = 0.1
 _APERTURE_ERROR = 0.0015  # its catch varies with the spot's place in the pixel
 
 
@@ -75,6 +77,8 @@ def weigh_evidence(levels: pd.DataFrame) -> Evidence:
         return Evidence(estimates, doubt="one fluorophore is too faint beside the noise")
     if comb.spread > _MOST_SPREAD or comb.strays > _MOST_STRAYS or not _agree(comb.unit, guess):
         return Evidence(estimates, doubt="its intensities are no multiples of one value")
+    if proven and signal > _CLEAR_SIGNAL:
+        comb = _allow_for_unequal(comb, levels)
     interval = _interval(comb, signal, levels["scale_error"].mean())
     return Evidence(estimates, agreed, "", comb.unit, interval, comb.spread, proven, stepped)
 
@@ -114,24 +118,45 @@ def _fades(focus: Array, level: Array, error: Array) -> bool:
     return bool(by_chance < 0.01 or (up == 0 and down >= _LEAST_CASES))
 
 
-def _step_size(levels: pd.DataFrame) -> float | None:
-    """From the drops between one lit level and the next."""
+def _allow_for_unequal(comb: Comb, levels: pd.DataFrame) -> Comb:
+    """Where fluorophores differ, high levels blur together, yet each step still measures one."""
+    drops, last = _drops(levels), levels[levels["then_dark"] == 1]
+    sizes = pd.concat([drops, last])[["intensity", "error", "trajectory"]].to_numpy(float)
+    if len(sizes) < 10:
+        return comb
+    single = fit_comb(sizes[:, 0], sizes[:, 1], sizes[:, 2], comb.unit)
+    if min(single.spread, 2 * comb.spread) < _UNEQUAL:
+        return comb
+    return replace(single, error=max(single.error, comb.error))
+
+
+def _drops(levels: pd.DataFrame) -> pd.DataFrame:
+    """The clear falls from one lit level to the next, with the length of the shorter of the two."""
     focus, frame, length, level, error = (
         levels[["trajectory", "frame", "n_frames", "intensity", "error"]].to_numpy(float).T
     )
     drop, variance = -np.diff(level), error[1:] ** 2 + error[:-1] ** 2
     adjacent = (np.diff(focus) == 0) & (np.diff(frame) - length[:-1] <= 2)
     real = adjacent & (drop > 3 * np.sqrt(variance))
-    if real.sum() < _LEAST_CASES:
+    columns = {"trajectory": focus[1:], "intensity": drop, "error": np.sqrt(variance)}
+    return pd.DataFrame(columns | {"n_frames": np.minimum(length[1:], length[:-1])})[real]
+
+
+def _step_size(levels: pd.DataFrame) -> float | None:
+    drop, error, length = _drops(levels)[["intensity", "error", "n_frames"]].to_numpy().T
+    if len(drop) < _LEAST_CASES:
         return None
-    weight = np.sqrt(np.minimum(np.minimum(length[1:], length[:-1]), 25))
-    weight *= np.minimum(drop, np.quantile(drop[real], 0.75))
-    return common_step(drop[real], variance[real], weight[real])
+    weight = np.sqrt(np.minimum(length, 25)) * np.minimum(drop, np.quantile(drop, 0.75))
+    return common_step(drop, error**2, weight)
 
 
 def _last_level(levels: pd.DataFrame) -> float | None:
     level, error = levels.loc[levels["then_dark"] == 1, ["intensity", "error"]].to_numpy(float).T
-    return common_step(level, error**2, np.ones(len(level))) if len(level) >= _LEAST_CASES else None
+    return (
+        common_step(level, error**2, np.minimum(level, np.median(level)))
+        if len(level) >= _LEAST_CASES
+        else None
+    )
 
 
 def _only_peak(levels: pd.DataFrame, last_level: float | None) -> float | None:

@@ -135,16 +135,17 @@ def common_step(sizes: Array, variances: Array, weights: Array) -> float:
     every = -(-len(sizes) // _MOST_SIZES)
     sizes, variances, weights = sizes[::every], variances[::every], weights[::every]
 
-    def best(units: Array) -> float:
-        ratio, blur = sizes / units[:, None], variances / units[:, None] ** 2
-        density = 2 * _WOBBLE_SHARE * normal(ratio, _WOBBLE**2 + blur)
-        for multiple, share in zip(_MULTIPLES, _SHARES, strict=True):
-            density += share * normal(ratio - multiple, multiple * SPREAD**2 + blur)
-        # Densities of the logarithm, so that no unit is favoured for being small.
-        return float(units[np.argmax(np.log(density * ratio + _STRAY_DENSITY) @ weights)])
-
-    rough = best(np.geomspace(np.quantile(sizes, 0.02), sizes.max(), 100))
-    return best(rough * np.linspace(0.93, 1.07, 57))
+    units = np.geomspace(np.quantile(sizes, 0.02), sizes.max(), 150)[:, None]
+    ratio, blur = sizes / units, variances / units**2
+    density = 2 * _WOBBLE_SHARE * normal(ratio, _WOBBLE**2 + blur)
+    for multiple, share in zip(_MULTIPLES, _SHARES, strict=True):
+        density += share * normal(ratio - multiple, multiple * SPREAD**2 + blur)
+    # Densities of the logarithm, so that no unit is favoured for being small.
+    rough = float(units[np.argmax(np.log(density * ratio + _STRAY_DENSITY) @ weights), 0])
+    single = np.abs(sizes / rough - 1) < 0.5
+    if not single.any():
+        return rough
+    return float(np.average(sizes[single], weights=weights[single] / sizes[single]))
 
 
 def normal(deviation: Array, variance: Array | float) -> Array:

@@ -1,0 +1,204 @@
+"""Accuracy, coverage and speed of counting, from detection on, with default settings.
+
+python benchmarks/counting.py [scenes] [coverage] [traces] [shared]
+"""
+
+import importlib
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import tifffile
+from napari_pystachio.core.linking import link_spots
+from scipy.spatial import KDTree
+from scipy.special import erf
+
+from napari_pystachio.core._movie import as_movie
+from napari_pystachio.core._progress import Progress
+from napari_pystachio.core._source import Source
+from napari_pystachio.core.detection import find_spots
+from napari_pystachio.core.settings import Settings
+from napari_pystachio.core.simulation import simulate
+from napari_pystachio.core.stoichiometry import count_molecules, find_steps
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+FIRST_SEED = 100
+CLUSTERS = {
+    "num_spots": 36,
+    "frame_size": (160, 160),
+    "spot_spacing": 14,
+    "num_frames": 80,
+    "diffusion_coeff": (0,),
+    "max_spot_molecules": 12,
+    "p_bleach_per_frame": 0.03,
+    "I_single": 14_000,
+}
+SCENES = {
+    "1 to 12 molecules": {},
+    "EMCCD": {
+        "camera": "EMCCD",
+        "counts_per_photon": 30,
+        "bg_light": 300,
+        "bg_std": 25,
+        "I_single": 8000,
+    },
+    "200 counts a molecule": {"I_single": 200, "bg_std": 1.5, "bg_mean": 100},
+    "blinking": {"p_photoblink": 0.02},
+    "dark frames first": {"num_dark_frames": 10},
+    "diffusing": {"diffusion_coeff": (1,), "num_spots": 16, "min_spot_molecules": 4},
+    "100 molecules": {
+        "min_spot_molecules": 100,
+        "max_spot_molecules": 100,
+        "I_single": 4000,
+        "bg_std": 40,
+        "num_frames": 140,
+    },
+}
+
+
+def count(movie, laser_on=0, **keys):
+    """The result of counting, and the seconds that it took."""
+    settings = Settings(**keys)
+    source = Source(as_movie(movie), range(laser_on, len(movie)))
+    spots = find_spots(source, settings.detection).tables["spots"]
+    tracks = link_spots(spots, settings.linking, source.progress).tables["trajectories"]
+    start = time.process_time()
+    result = count_molecules(
+        source, tracks, settings.stoichiometry, laser_on_frame=laser_on, spots=spots
+    )
+    return result, time.process_time() - start
+
+
+def judge(movie, truth, isingle):
+    """One row of figures. A focus that gets no number counts as wrong."""
+    first = truth[truth["frame"] == truth["frame"].min()]
+    result, seconds = count(movie, int(first["frame"].min()))
+    values, foci = result.values, result.tables["stoichiometry_data"]
+    row = {"seconds": seconds, "answered": values["isingle"] is not None}
+    if not len(foci):
+        return row | {"exact": 0, "within 10 %": 0}
+    distance, nearest = KDTree(foci[["x", "y"]]).query(first[["x", "y"]])
+    found, true = distance < 2, first["molecules"].to_numpy()
+    counted, error = foci[["stoichiometry", "stoichiometry_error"]].to_numpy()[nearest].T
+    low, high = values["isingle_interval"]
+    return row | {
+        "Isingle off %": 100 * abs(values["isingle"] / isingle - 1),
+        "exact": np.mean(found & (np.rint(counted) == true)),
+        "within 10 %": np.mean(found & (np.abs(counted / true - 1) <= 0.1)),
+        "count held": np.mean((np.abs(counted - true) <= 1.96 * error)[found]),
+        "Isingle held": low <= isingle <= high,
+        "bleaching": values["bleaching_time_s_interval"],
+    }
+
+
+def simulated(seed, **keys):
+    keys = CLUSTERS | keys
+    made = simulate(Settings(seed=seed, **keys).simulation, Progress())
+    return made.movie, made.truth, keys["I_single"]
+
+
+def unequal(seed, side=6):
+    """Clusters whose fluorophores differ in brightness by 20 %, which the simulator cannot make."""
+    rng = np.random.default_rng(seed)
+    centres = 12 + 22 * np.indices((side, side)).reshape(2, -1) + rng.uniform(-1, 1, (2, side**2))
+    molecules = rng.integers(1, 7, side**2)
+    brightness = 14_000 * rng.normal(1, 0.2, (side**2, 6)) * (np.arange(6) < molecules[:, None])
+    lit = np.clip(rng.exponential(33, brightness.shape) - np.arange(80)[:, None, None], 0, 1)
+    edges = np.arange(22 * side + 3) - 0.5
+    rows, columns = np.diff(erf((edges - centres[..., None]) / (1.33 * 2**0.5))) / 2
+    light = np.einsum("ts,sy,sx->tyx", (lit * brightness).sum(2), rows, columns, optimize=True)
+    movie = rng.poisson(light) + rng.normal(500, 120, light.shape)
+    truth = pd.DataFrame({"frame": 0, "x": centres[1], "y": centres[0], "molecules": molecules})
+    return movie.astype(np.float32), truth, 14_000
+
+
+def summary(rows):
+    table = pd.DataFrame(rows).drop(columns="bleaching", errors="ignore").astype(float)
+    worst = {"Isingle off %": table["Isingle off %"].max()} if "Isingle off %" in table else {}
+    return table.mean().to_dict() | worst
+
+
+def show(title, rows):
+    print(f"\n{title}\n{pd.DataFrame(rows).T.round(3).to_string()}", flush=True)
+
+
+def scenes():
+    seeds = range(FIRST_SEED, FIRST_SEED + 3)
+    rows = {
+        name: summary([judge(*simulated(seed, **keys)) for seed in seeds])
+        for name, keys in SCENES.items()
+    }
+    rows["unequal, 1 to 6"] = summary([judge(*unequal(seed)) for seed in seeds])
+    show("Three movies each: means, and the worst Isingle", rows)
+
+
+def coverage():
+    small = {"num_spots": 16, "frame_size": (96, 96), "num_frames": 60, "max_spot_molecules": 6}
+    kinds = {
+        "16 foci": lambda seed: simulated(seed, **small),
+        "16 foci, EMCCD": lambda seed: simulated(seed, **small | SCENES["EMCCD"]),
+        "16 foci, unequal": lambda seed: unequal(seed, 4),
+    }
+    true_time, rows = -0.005 / np.log1p(-0.03), {}
+    for name, make in kinds.items():
+        judged = [judge(*make(seed)) for seed in range(FIRST_SEED, FIRST_SEED + 40)]
+        times = [row["bleaching"] for row in judged if row.get("bleaching")]
+        held = np.mean([low <= true_time <= high for low, high in times])
+        rows[name] = summary(judged) | {"bleaching time held": held}
+    show("How often 95 % intervals hold the truth, in 40 movies each", rows)
+
+
+def traces():
+    rng = np.random.default_rng(FIRST_SEED)
+    rows = {}
+    for molecules, spread, blink in (4, 0, 0), (4, 0.15, 0.01), (10, 0, 0), (10, 0.15, 0.01):
+        counts = []
+        for _ in range(200):
+            lit = np.clip(rng.exponential(150, (molecules, 1)) - np.arange(1000), 0, 1)
+            for emitter, start in zip(*np.nonzero(rng.random(lit.shape) < blink), strict=True):
+                lit[emitter, start + 1 : start + 4] = 0
+            light = rng.normal(1, spread, molecules) @ lit
+            counts.append(find_steps(rng.normal(light, 0.08 * np.sqrt(1 + light))).count)
+        name = f"{molecules} fluorophores, spread {spread}, blinks {blink}"
+        rows[name] = {"exact": np.mean(np.array(counts) == molecules)}
+    show("find_steps, with no Isingle given", rows)
+
+
+def shared():
+    if not SHARED.is_dir():
+        return
+    sys.path.insert(0, str(SHARED / "yardstick"))
+    yardstick, rows = importlib.import_module("scenes"), {}
+    for seed in range(FIRST_SEED, FIRST_SEED + 3):
+        for name in "bleach", "oligomer", "paper":
+            scene = yardstick.SCENES[name]
+            movie, truth = yardstick.make(scene, seed)
+            rows.setdefault(name, []).append(judge(movie, truth, scene.isingle))
+            if name == "bleach":
+                rows.setdefault("bleach, 60 frames", []).append(
+                    judge(movie[:60], truth, scene.isingle)
+                )
+    show("Yardstick, three movies each", {name: summary(each) for name, each in rows.items()})
+
+    real = np.loadtxt(SHARED / "data/traces/three_traces.txt")
+    print(
+        "\nReal traces (4, 3, 3, 10):", [find_steps(trace).count for trace in (*real, real.sum(0))]
+    )
+    cell = tifffile.imread(SHARED / "data/mig1/mig1.tif")
+    for method in "auto", "classic":
+        own = count(cell, 28, method=method)[0].values
+        foci = count(cell, 28, method=method, I_single=5000)[0].tables["stoichiometry_data"]
+        near = foci[np.hypot(foci["x"] - 34.4, foci["y"] - 61.8) < 3]
+        print(
+            f"Mig1, {method}:",
+            {key: own[key] for key in ("isingle", "isingle_kde", "isingle_evidence")},
+        )
+        print("  nuclear focus with I_single=5000:", near.iloc[:, 1:4].round(1).to_numpy().tolist())
+
+
+if __name__ == "__main__":
+    PARTS = {part.__name__: part for part in (scenes, coverage, traces, shared)}
+    for name in sys.argv[1:] or PARTS:
+        PARTS[name]()
