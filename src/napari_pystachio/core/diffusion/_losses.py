@@ -1,0 +1,56 @@
+"""The steps that are never seen: those past the linking radius, and those out of focus."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy
+
+from .._result import Array
+from ._mixture import Mixture
+
+# Beyond this the seen steps hardly depend on D. In radius² over the mean squared jump.
+_TIGHTEST = 1.0
+_DEPTH_POINTS = 200
+
+
+def uncut(mixture: Mixture, radius: float | None) -> Mixture:
+    """The mixture that gives `mixture` once jumps longer than `radius` are lost."""
+    if radius is None:
+        return mixture
+    room = np.geomspace(_TIGHTEST, 60, 400)
+    shrink = 1 - room / np.expm1(room)  # of the mean squared jump
+    seen_room = radius**2 / (2 * mixture.square)
+    kept = np.interp(seen_room, room / shrink, shrink)
+    shares = mixture.shares / -np.expm1(-np.maximum(seen_room * kept, _TIGHTEST))
+    # Each of two neighbouring jumps is cut, so their product shrinks twice.
+    return replace(
+        mixture,
+        shares=shares / shares.sum(),
+        square=mixture.square / kept,
+        product=mixture.product / kept**2,
+    )
+
+
+def growth(mixture: Mixture, radius: float | None) -> tuple[float, float]:
+    """By how much the cut has shrunk the mean square, and how much more it moves the uncut one."""
+
+    def factor(seen: Mixture) -> float:
+        whole = uncut(seen, radius)
+        return float(whole.shares @ whole.square / (seen.shares @ seen.square))
+
+    wider = factor(replace(mixture, square=1.01 * mixture.square))
+    return factor(mixture), 1 + 100 * (wider / factor(mixture) - 1)
+
+
+def share_in_focus(speed: Array, depth: float, fewest_steps: int) -> Array:
+    """The steps recorded for each molecule in a layer `depth` thick, where a trajectory needs
+    `fewest_steps`. `speed` is D in µm² per frame."""
+    edges = np.linspace(0, depth, _DEPTH_POINTS + 1)
+    offsets = edges - (edges[:-1, None] + edges[1:, None]) / 2
+    shares = []
+    for spread in np.sqrt(2 * np.maximum(speed, 1e-12)):
+        stay = np.diff(scipy.special.ndtr(offsets / spread), axis=1)
+        survivors = np.linalg.matrix_power(stay, fewest_steps).mean(axis=0)
+        long_enough, longer = survivors.sum(), (survivors @ stay).sum()
+        shares.append(fewest_steps * (long_enough - longer) + longer)
+    return np.maximum(shares, 1e-9)

@@ -1,0 +1,146 @@
+"""The diffusion step: tables by trajectory, lag and cell, and the pooled numbers."""
+
+import numpy as np
+import pandas as pd
+
+from .._result import Array, Note, Result, merge
+from .._source import Source
+from ..settings import DiffusionSettings
+from ._confinement import judge_confinement
+from ._estimators import anomalous_exponent, covariance_error, covariance_estimate, msd_line, ratio
+from ._optics import judge_optics
+from ._paths import STEPS, Paths, lag_sums, step_sums
+from ._pooling import Pool, bootstrap_for, pool_by_covariance, pool_by_msd, restore
+from ._resampling import groups_of
+
+_LAGS = 12
+_EXPONENT_LAGS = 6
+_EXPONENT_SPOTS = 50
+_ALWAYS = (
+    "diffusion_coefficient",
+    "diffusion_coefficient_interval",
+    "localization_error_nm",
+    "localization_error_nm_interval",
+)
+
+
+def measure_diffusion(
+    tracks: pd.DataFrame,
+    settings: DiffusionSettings,
+    source: Source,
+    *,
+    linking_radius: float | None = None,
+    stoichiometry: pd.DataFrame | None = None,
+) -> Result:
+    """`linking_radius` is in px. Only the calibration and progress of `source` are used."""
+    calibration = source.calibration
+    paths = Paths.of(tracks, calibration.pixel_size)
+    sums = step_sums(paths, paths.track)
+    optics = judge_optics(tracks, sums.sum(axis=0), settings, calibration)
+    groups = groups_of(paths)
+    pool = Pool(paths, groups, bootstrap_for(paths, groups), optics, settings, source)
+    pairs, squares = lag_sums(
+        paths, paths.track, max(_LAGS, settings.msd_num_points), source.progress
+    )
+
+    radius = linking_radius and linking_radius * calibration.pixel_size
+    pooled, factor = (
+        (pool_by_msd(pool), 1.0)
+        if settings.method == "classic"
+        else pool_by_covariance(pool, radius)
+    )
+    each = _by_trajectory(pool, sums, pairs, squares, pooled.values.get("localization_error_nm"))
+    tables = {}
+    if "cell" in tracks:
+        each["cell"] = paths.first(tracks["cell"])
+        tables["cell_diffusion"] = _by_cell(pool, each, restore(sums, factor))
+    if stoichiometry is not None:
+        counts = stoichiometry.set_index("trajectory")["stoichiometry"]
+        each["stoichiometry"] = counts.reindex(paths.ids).to_numpy(float)
+    shortest = settings.min_diffusion_len or (6 if settings.method == "classic" else 3)
+    measured = each[(each["length"] >= shortest) & each["diffusion coefficient"].notna()]
+    tables = {
+        "diff_coeff_data": measured.reset_index(drop=True),
+        **_msd_tables(pool, pairs, squares),
+        **tables,
+    }
+
+    first_groups = groups[np.searchsorted(paths.track, np.arange(len(paths.ids)))]
+    confinement = judge_confinement(pairs, squares, first_groups, pool.bootstrap, optics.variance)
+    notes = list(optics.notes)
+    if len(tracks) and pooled.values["diffusion_coefficient"] is None:
+        text = "D cannot be told from the localization error in trajectories of two spots. Give localization_error, or longer trajectories."
+        notes.append(Note(text, warning=True))
+    elif len(tracks) and linking_radius is None and settings.method == "auto":
+        text = "The linking radius is not known, so D is not corrected for it. Give it as max_displacement."
+        notes.append(Note(text))
+    return merge(
+        [Result(dict.fromkeys(_ALWAYS)), pooled, Result(confinement, tables, tuple(notes))]
+    )
+
+
+def _by_trajectory(
+    pool: Pool, sums: Array, pairs: Array, squares: Array, pooled_error_nm: float | None
+) -> pd.DataFrame:
+    optics, points = pool.optics, pool.settings.msd_num_points
+    known, frame_time = optics.given_variance, pool.source.calibration.frame_time
+    by_covariance, jitter = covariance_estimate(sums, known, optics.blur)
+    by_msd, intercept = msd_line(pairs[:, :points], squares[:, :points], known)
+    classic = pool.settings.method == "classic"
+    variance = intercept if classic else jitter + 2 * optics.blur * by_covariance
+    noise = ((pooled_error_nm or 0) / 1000) ** 2 if optics.variance is None else optics.variance
+    exponent = anomalous_exponent(
+        pairs[:, :_EXPONENT_LAGS], squares[:, :_EXPONENT_LAGS], noise, optics.blur
+    )
+    return pd.DataFrame(
+        {
+            "trajectory": pool.paths.ids,
+            "diffusion coefficient": (by_msd if classic else by_covariance) / frame_time,
+            "length": pool.paths.lengths,
+            "D_covariance": by_covariance / frame_time,
+            "D_covariance_error": covariance_error(sums, by_covariance, known, optics.blur)
+            / frame_time,
+            "D_msd": by_msd / frame_time,
+            "localization_error_nm": 1000 * np.sqrt(np.where(variance >= 0, variance, np.nan)),
+            "anomalous_exponent": np.where(pool.paths.lengths >= _EXPONENT_SPOTS, exponent, np.nan),
+        }
+    )
+
+
+def _by_cell(pool: Pool, each: pd.DataFrame, sums: Array) -> pd.DataFrame:
+    by_cell = pd.DataFrame(sums).groupby(each["cell"])
+    totals, optics = by_cell.sum(), pool.optics
+    speed, _ = covariance_estimate(totals.to_numpy(), optics.given_variance, optics.blur)
+    error = covariance_error(totals.to_numpy(), speed, optics.given_variance, optics.blur)
+    frame_time = pool.source.calibration.frame_time
+    table = pd.DataFrame(
+        {
+            "Cell": totals.index,
+            "diffusion coefficient": speed / frame_time,
+            "standard_error": error / frame_time,
+            "n_trajectories": by_cell.size().to_numpy(),
+            "n_steps": totals[STEPS].to_numpy(np.int64),
+        }
+    )
+    return table[table["Cell"] != 0].reset_index(drop=True)
+
+
+def _msd_tables(pool: Pool, pairs: Array, squares: Array) -> dict[str, pd.DataFrame]:
+    frame_time = pool.source.calibration.frame_time
+
+    def curve(lag: Array, count: Array, total: Array) -> dict[str, Array]:
+        return {
+            "lag": lag + 1,
+            "time_s": (lag + 1) * frame_time,
+            "msd_um2": ratio(total, count),
+            "pairs": count.astype(np.int64),
+        }
+
+    track, lag = np.nonzero(pairs)
+    each = {
+        "trajectory": pool.paths.ids[track],
+        **curve(lag, pairs[track, lag], squares[track, lag]),
+    }
+    lag = np.unique(lag)
+    together = curve(lag, pairs.sum(axis=0)[lag], squares.sum(axis=0)[lag])
+    return {"msd": pd.DataFrame(each), "ensemble_msd": pd.DataFrame(together)}

@@ -1,0 +1,92 @@
+"""Trajectories as plain arrays in µm, and the sums over them that the estimators need."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError
+from .._progress import Progress
+from .._result import Array
+
+# The columns of `step_sums`. Squares and products are per axis.
+STEPS, FRAMES, SQUARES, PAIRS, PRODUCTS = range(5)
+
+
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """Rows sorted by track and frame. `track` counts from 0, and `ids` names each."""
+
+    ids: Array
+    track: Array
+    frame: Array
+    xy: Array
+    rows: Array  # each row's position in the table that it came from
+
+    @classmethod
+    def of(cls, tracks: pd.DataFrame, pixel_size: float) -> "Paths":
+        axes = (
+            ["x_corrected", "y_corrected"]
+            if {"x_corrected", "y_corrected"} <= set(tracks)
+            else ["x", "y"]
+        )
+        numbers = tracks[["frame", *axes]].apply(pd.to_numeric, errors="coerce").to_numpy(float)
+        if (
+            not np.isfinite(numbers).all()
+            or (numbers[:, 0] % 1).any()
+            or tracks["trajectory"].isna().any()
+        ):
+            raise InputError(
+                "Some rows of the trajectories lack a number, a whole frame, x or y. Remove them."
+            )
+        track, ids = pd.factorize(tracks["trajectory"], sort=True)
+        frame = numbers[:, 0].astype(np.int64)
+        rows = np.lexsort((frame, track))
+        track, frame = track[rows], frame[rows]
+        twice = np.flatnonzero((np.diff(track) == 0) & (np.diff(frame) == 0))
+        if len(twice):
+            raise InputError(
+                f"Trajectory {ids[track[twice[0]]]} has two spots in frame {frame[twice[0]]}. "
+                "Give each branch, movie or channel its own trajectory numbers."
+            )
+        return cls(np.asarray(ids), track, frame, numbers[rows, 1:] * pixel_size, rows)
+
+    @property
+    def lengths(self) -> Array:
+        return np.bincount(self.track, minlength=len(self.ids))
+
+    def first(self, column: pd.Series) -> Array:
+        """Each track's first value in a column of the table."""
+        return column.to_numpy()[self.rows[np.searchsorted(self.track, np.arange(len(self.ids)))]]
+
+
+def step_sums(paths: Paths, unit: Array) -> Array:
+    """For each of the units that label the rows: steps, the frames that they span, their squares,
+    pairs of steps in a row, and those pairs' products."""
+    moves, joined = np.diff(paths.xy, axis=0), np.diff(paths.track) == 0
+    paired = joined[1:] & joined[:-1]
+    count = unit.max(initial=-1) + 1
+    steps, pairs = unit[:-1][joined], unit[:-2][paired]
+    sums = [
+        np.bincount(steps, minlength=count),
+        np.bincount(steps, np.diff(paths.frame)[joined], count),
+        np.bincount(steps, (moves[joined] ** 2).mean(axis=1), count),
+        np.bincount(pairs, minlength=count),
+        np.bincount(pairs, (moves[1:] * moves[:-1])[paired].mean(axis=1), count),
+    ]
+    return np.column_stack(sums).astype(float)
+
+
+def lag_sums(paths: Paths, unit: Array, lags: int, progress: Progress) -> tuple[Array, Array]:
+    """The pairs of points at each lag in frames, and their summed squared distances: (unit, lag)."""
+    size = (unit.max(initial=-1) + 1) * lags
+    pairs, squares = np.zeros(size), np.zeros(size)
+    for apart in range(1, lags + 1):
+        progress.update("Measuring diffusion", apart, lags)
+        lag = paths.frame[apart:] - paths.frame[:-apart]
+        starts = np.flatnonzero((paths.track[apart:] == paths.track[:-apart]) & (lag <= lags))
+        place = unit[starts] * lags + lag[starts] - 1
+        moves = paths.xy[starts + apart] - paths.xy[starts]
+        pairs += np.bincount(place, minlength=size)
+        squares += np.bincount(place, np.einsum("ij,ij->i", moves, moves), size)
+    return pairs.reshape(-1, lags), squares.reshape(-1, lags)

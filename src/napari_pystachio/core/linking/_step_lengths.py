@@ -1,0 +1,113 @@
+"""How far spots move between frames, learnt before any is linked.
+
+Distances to the spots of the next frame are those to other molecules, which spots of the same
+frame show too, plus each molecule's own step. The excess is fitted with Gaussian steps.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._compiled import kernel
+from .._result import Array
+from ._grid import count_pairs, sort_into_bins
+
+LONGEST_PX = 40.0
+_SHORTEST_PX = 2.0  # what a fit may jump by when a neighbour comes or goes
+_BINS = 90
+_FIRST_EDGE = 0.02**2
+_RATIO = (LONGEST_PX**2 / _FIRST_EDGE) ** (1 / (_BINS - 1))
+_EDGES = np.append(0, _FIRST_EDGE * _RATIO ** np.arange(_BINS))  # px²
+_AREAS = np.pi * np.diff(_EDGES)
+_SAMPLE_SPOTS = 4000
+_RESOLVED_PX = 4.0  # nearer spots of one frame are often seen as one
+_LOST_SHARE = 2e-4
+_MOST_KINDS = 3
+_LEAST_TURNOVER = 0.02
+
+
+@dataclass(frozen=True)
+class StepLengths:
+    """Kinds of step, none where spots are no nearer to the next frame's than chance has it."""
+
+    shares: Array  # steps of each kind per spot
+    mean_squares: Array  # px²
+    crowding: float  # other spots per px² around a spot
+
+    def share_beyond(self, radius: float) -> float:
+        """Of all steps."""
+        beyond = self.shares @ np.exp(-(radius**2) / self.mean_squares)
+        return float(beyond / self.shares.sum()) if len(self.shares) else 0.0
+
+    def best_radius(self) -> float:
+        """Holds nearly every step, unless one end and one new spot become the likelier story."""
+        radii = np.arange(_SHORTEST_PX, LONGEST_PX + 0.05, 0.1)
+        tails = np.exp(-(radii[:, None] ** 2) / self.mean_squares) * self.shares
+        turnover = max(1 - self.shares.sum(), _LEAST_TURNOVER)
+        enough = tails.sum(axis=1) < _LOST_SHARE * self.shares.sum()
+        enough |= (tails / (np.pi * self.mean_squares)).sum(axis=1) < turnover**2 * self.crowding
+        enough[-1] = True
+        return round(float(radii[np.argmax(enough)]), 1)
+
+
+def learn_step_lengths(frame: Array, x: Array, y: Array, cell: Array) -> StepLengths:
+    grid, _ = sort_into_bins(frame, x, y, cell, LONGEST_PX)
+    before_last = np.searchsorted(grid.keys, grid.keys[-1] // grid.frame_stride * grid.frame_stride)
+    spots = np.linspace(0, before_last - 1, min(before_last, _SAMPLE_SPOTS)).astype(np.int64)
+    same, following = (count_pairs(grid, spots, lag, _FIRST_EDGE, _RATIO, _BINS) for lag in (0, 1))
+    ring = (_EDGES[:-1] >= _RESOLVED_PX**2) & (_EDGES[1:] <= (2.5 * _RESOLVED_PX) ** 2)
+    density = same[ring].sum() / _AREAS[ring].sum()
+    chance = np.where(_EDGES[:-1] < _RESOLVED_PX**2, np.maximum(same, density * _AREAS), same)
+    chance[1:-1] = 0.5 * chance[1:-1] + 0.25 * (chance[:-2] * _RATIO + chance[2:] / _RATIO)
+
+    counts, mean_squares = np.empty(0), np.empty(0)
+    best = _fit(following, chance, counts, mean_squares)
+    # Twice the usual penalty, as the chance level is itself a count.
+    penalty = 2 * np.log(len(spots) + 2)
+    for _ in range(_MOST_KINDS):
+        trials = [
+            (np.append(counts, 0.1 * len(spots) + 1), np.append(mean_squares, start))
+            for start in (0.05, 3.0, 60.0)
+        ]
+        scores = [_fit(following, chance, *trial) for trial in trials]
+        if max(scores) < best + penalty:
+            break
+        best, (counts, mean_squares) = max(scores), trials[int(np.argmax(scores))]
+    # One molecule makes one step: an excess beyond that is the shape of the sample.
+    order = np.argsort(mean_squares)
+    shares = np.diff(np.minimum(np.cumsum(counts[order]) / max(len(spots), 1), 1), prepend=0)
+    real = shares > 0.5 * counts[order] / max(len(spots), 1)
+    return StepLengths(shares[real], mean_squares[order][real], density / max(len(spots), 1))
+
+
+@kernel
+def _fit(observed: Array, chance: Array, counts: Array, mean_squares: Array) -> float:
+    """Improve `counts` and `mean_squares` in place by EM; return the Poisson log-likelihood."""
+    parts = np.empty((len(counts), _BINS))
+    even, scale, likelihood = 1.0, 1.0, 0.0  # pairs spread evenly; the weight of `chance`
+    for _ in range(80):
+        likelihood = even_next = chance_seen = 0.0
+        ratios = np.empty(_BINS)
+        for b in range(_BINS):
+            flat = even * _AREAS[b] / (np.pi * _EDGES[-1])
+            expected = flat + scale * chance[b] + 1e-12
+            for k in range(len(counts)):
+                inner, outer = (
+                    np.exp(-_EDGES[b] / mean_squares[k]),
+                    np.exp(-_EDGES[b + 1] / mean_squares[k]),
+                )
+                parts[k, b] = counts[k] * (inner - outer)
+                expected += parts[k, b]
+            ratios[b] = observed[b] / expected
+            likelihood += observed[b] * np.log(expected) - expected
+            even_next += flat * ratios[b]
+            chance_seen += scale * chance[b] * ratios[b]
+        even, scale = even_next, chance_seen / (chance.sum() + 1e-12)
+        for k in range(len(counts)):
+            total = squares = 0.0
+            for b in range(_BINS):
+                total += parts[k, b] * ratios[b]
+                squares += parts[k, b] * ratios[b] * (_EDGES[b] + _EDGES[b + 1]) / 2
+            counts[k] = total
+            mean_squares[k] = min(max(squares / (total + 1e-12), _FIRST_EDGE / 4), _EDGES[-1] / 4)
+    return likelihood
