@@ -25,7 +25,9 @@ def draw_trace(figure: Figure, trace: pd.DataFrame, title: str, isingle: float |
     _trace_lines(axes, trace, 1.0)
     axes.legend(loc="upper right")
     if isingle:
-        scale = axes.secondary_yaxis("right", (lambda y: y / isingle, lambda n: n * isingle))
+        scale = axes.secondary_yaxis(
+            "right", (lambda y: np.asarray(y) / isingle, lambda n: np.asarray(n) * isingle)
+        )
         scale.set_ylabel("Fluorophores")
         scale.yaxis.set_major_locator(MaxNLocator(integer=True))
 

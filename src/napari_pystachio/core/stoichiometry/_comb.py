@@ -40,8 +40,8 @@ def find_spacing(level: Array) -> float | None:
     for index, unit in enumerate(units):
         ratio = level[level < (_SPACING_TEETH + 0.5) * unit] / unit
         tooth = np.rint(ratio).astype(np.int64)
-        contrast = np.bincount(tooth, np.cos(2 * np.pi * ratio), 3)[1:]
-        contrast = contrast / np.sqrt(np.maximum(np.bincount(tooth, minlength=3)[1:], 1) / 2)
+        total = np.bincount(tooth, np.cos(2 * np.pi * ratio), 3)[1:]
+        contrast = total / np.sqrt(np.maximum(np.bincount(tooth, minlength=3)[1:], 1) / 2)
         both = np.minimum(contrast[1:], contrast[:-1])
         scores[index] = np.sum(np.maximum(both - _CHANCE_CONTRAST, 0) ** 2)
     return float(units[np.argmax(scores)]) if scores.max() >= _LEAST_SPACING_SCORE else None
@@ -87,5 +87,5 @@ def fit_comb(level: Array, error: Array, focus: Array, guess: float) -> Comb:
     information = np.maximum(np.bincount(focus, 2 * here - below - above), 0) + 1e-30
     foci = information.sum() ** 2 / np.sum(information**2)
     freedom = max(foci - 1, 1)
-    variance = max(slopes @ slopes * foci / freedom / curvature**2, 1 / curvature)
+    variance = max(float(slopes @ slopes * foci / freedom) / curvature**2, 1 / curvature)
     return Comb(unit * guess, float(np.sqrt(variance)) * guess, freedom, spread, strays)
