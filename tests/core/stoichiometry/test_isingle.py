@@ -106,3 +106,9 @@ def test_pooling_keeps_a_given_value_and_flags_unlike_movies(film, clusters, cou
     brighter = count(film(clusters.molecules, isingle=17_000))
     assert "same laser power" in warnings_of(pool_isingle([count(clusters), brighter]))
     assert pool_isingle([]).values["isingle"] is None
+
+
+def test_faint_spots_that_vanish_may_be_dimers(film, count):
+    made = film([2] * 25, isingle=1400, step=0.8)
+    bright = made.light[made.tracks["frame"], made.tracks["trajectory"]] > 2000
+    assert "dimer" in warnings_of(count(made, made.tracks[bright]))

@@ -13,7 +13,7 @@ from ._evidence import weigh_evidence
 from ._filter import chung_kennedy
 from ._first_light import Photophysics
 from ._foci import UNLIT, UNMEASURED, count_foci
-from ._isingle import choose_isingle, isingle_values
+from ._isingle import choose_isingle, hidden_steps, isingle_values
 from ._kde import kde_peak, kde_table
 from ._measuring import measure, neighbours_from
 from ._noise import estimate_noise
@@ -84,8 +84,8 @@ def count_molecules(
         **_bleaching_values(bleaching, source.calibration.frame_time),
         **foci.values,
     }
-    notes = (*isingle.notes, *foci.notes) if len(traces) else (_nothing_to_count(source, lit),)
-    return Result(values, tables, notes)
+    notes = (*isingle.notes, *hidden_steps(isingle, evidence, bleaching.rate > 0), *foci.notes)
+    return Result(values, tables, notes if len(traces) else (_nothing_to_count(source, lit),))
 
 
 def trace_at(

@@ -17,9 +17,7 @@ _AGREEMENT = 0.15
 _MOST_LEVELS = 5000
 _MOST_SPREAD = 0.35
 _MOST_STRAYS = 0.3
-_LEAST_SIGNAL = 3.0  # one fluorophore over the noise of one frame
-_LEAST_RESOLVED_SIGNAL = 2.0  # the same, where long plateaus show separate peaks
-_CLEAR_SIGNAL = 8.0  # above it, hardly a step is missed
+_CLEAR_SIGNAL = 8.0  # one fluorophore over the noise of a frame; above it hardly one is missed
 _UNEQUAL = 0.1
 _APERTURE_ERROR = 0.0015  # its catch varies with the spot's place in the pixel
 
@@ -34,6 +32,7 @@ class Evidence:
     isingle: float | None = None
     interval: tuple[float, float] | None = None
     spread: float | None = None
+    is_faint: bool = False  # half of Isingle could go undetected
     is_proven: bool = False  # foci were seen to lose fluorophores, so nothing is assumed
     stepped: int = 0  # foci that fell from the one peak to a lower level
 
@@ -73,14 +72,31 @@ def weigh_evidence(levels: pd.DataFrame) -> Evidence:
     comb = fit_comb(level, error, focus, guess)
     # The noise of the levels nearest to one fluorophore.
     signal = comb.unit / np.median(noise[np.argsort(np.abs(level - comb.unit))[:20]])
-    if signal < (_LEAST_RESOLVED_SIGNAL if proven and SPACING in agreed else _LEAST_SIGNAL):
+    if signal < _least_signal(estimates, agreed):
         return Evidence(estimates, doubt="one fluorophore is too faint beside the noise")
     if comb.spread > _MOST_SPREAD or comb.strays > _MOST_STRAYS or not _agree(comb.unit, guess):
         return Evidence(estimates, doubt="its intensities are no multiples of one value")
     if proven and signal > _CLEAR_SIGNAL:
         comb = _allow_for_unequal(comb, levels)
     interval = _interval(comb, signal, levels["scale_error"].mean())
-    return Evidence(estimates, agreed, "", comb.unit, interval, comb.spread, proven, stepped)
+    return Evidence(
+        estimates,
+        agreed,
+        "",
+        comb.unit,
+        interval,
+        comb.spread,
+        bool(signal < _CLEAR_SIGNAL),
+        proven,
+        stepped,
+    )
+
+
+def _least_signal(estimates: dict[str, float], agreed: tuple[str, ...]) -> float:
+    """Near the noise only large steps are seen, and a last level that disagrees betrays that."""
+    if LAST_LEVEL in estimates and LAST_LEVEL not in agreed:
+        return 4.0
+    return 2.0 if LAST_LEVEL in agreed and SPACING in agreed else 3.0
 
 
 def _interval(comb: Comb, signal: float, scale_error: float) -> tuple[float, float]:

@@ -12,6 +12,8 @@ from ..settings._stoichiometry import DEFAULT_ISINGLE
 from ._evidence import LAST_LEVEL, ONE_PEAK, Evidence
 from ._kde import kde_peak
 
+ASSUMED = "assumed single"
+
 _CURE = "Set I_single, or set isingle_movie to a movie of single molecules recorded the same way."
 _TOLERANCE = 0.15
 _VAGUE = 0.1  # half the interval, over Isingle
@@ -100,8 +102,19 @@ def from_evidence(evidence: Evidence, where: str) -> Isingle:
     if high - low > 2 * _VAGUE * evidence.isingle:
         text = f"Isingle may be anywhere from {low:,.6g} to {high:,.6g}, which blurs every count."
         notes.append(Note(f"{text} {_CURE}", warning=True))
-    origin = "evidence" if evidence.is_proven else "assumed single"
+    origin = "evidence" if evidence.is_proven else ASSUMED
     return Isingle(evidence.isingle, origin, evidence.interval, tuple(notes))
+
+
+def hidden_steps(isingle: Isingle, evidence: Evidence, bleaches: bool) -> tuple[Note, ...]:
+    """A warning where oligomers would seem to vanish whole, as what is left is too dim to find."""
+    if not (isingle.origin == ASSUMED and evidence.is_faint and bleaches):
+        return ()
+    text = (
+        "The spots are so faint that a dimer would be lost at its first step, so Isingle may be "
+        "too high. Unless they are known to be single, set I_single or isingle_movie."
+    )
+    return (Note(text, warning=True),)
 
 
 def isingle_values(isingle: Isingle, evidence: Evidence, kde: pd.DataFrame) -> dict[str, Any]:
