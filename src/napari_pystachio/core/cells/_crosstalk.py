@@ -10,10 +10,11 @@ import scipy
 
 from .._progress import Progress
 from .._result import Array
-from ._surroundings import STAGE, Territories
+from ._surroundings import STAGE, Territories, depths_and_radii
 
-_ROUNDS = 30
-_BLURS = np.geomspace(0.9, 4.0, 7)  # px
+_EVEN_ROUNDS = 10  # with each cell filled evenly, before its pixels are set free
+_ROUNDS = 40
+_BLURS = np.geomspace(0.9, 4.0, 11)  # px
 _TRIAL_SIDE = 128  # px of the patch on which the blur is chosen
 
 
@@ -25,8 +26,8 @@ def exchanged_light(light: Array, territories: Territories, progress: Progress) 
     if not contacts.any():
         return np.zeros(bins - 1)
     light = np.where(grown > 0, light, 0).astype(np.float32)
-    blur = _best_blur(light, outlines > 0, contacts, progress)
-    sources = _deconvolve(light, outlines > 0, blur, progress)
+    blur = _best_blur(light, outlines, contacts, progress)
+    sources = _deconvolve(light, outlines, blur, progress)
     emitted = np.bincount(outlines.ravel(), sources.ravel(), bins)
     received = np.bincount(grown.ravel(), _blurred(sources, blur).ravel(), bins)
     crowded = np.bincount(grown[contacts], minlength=bins) > 0
@@ -41,7 +42,7 @@ def _contacts(territories: Territories) -> Array:
     return (grown > 0) & (lowest != highest) & (lowest <= territories.cells)
 
 
-def _best_blur(light: Array, inside: Array, contacts: Array, progress: Progress) -> float:
+def _best_blur(light: Array, outlines: Array, contacts: Array, progress: Progress) -> float:
     """Too wide a blur cannot make the image's sharp edges, nor too narrow a one its halos."""
     busy = scipy.ndimage.uniform_filter(contacts.astype(np.float32), _TRIAL_SIDE, mode="constant")
     middle = np.unravel_index(np.argmax(np.where(contacts, busy, -1)), busy.shape)
@@ -49,9 +50,9 @@ def _best_blur(light: Array, inside: Array, contacts: Array, progress: Progress)
         np.minimum(middle, np.array(light.shape) - _TRIAL_SIDE // 2), _TRIAL_SIDE // 2
     )
     patch = tuple(slice(start - _TRIAL_SIDE // 2, start + _TRIAL_SIDE // 2) for start in starts)
-    light, inside = light[patch], inside[patch]
+    light, outlines = light[patch], outlines[patch]
     misfits = [
-        np.square(_blurred(_deconvolve(light, inside, blur, progress), blur) - light).sum()
+        np.square(_blurred(_deconvolve(light, outlines, blur, progress), blur) - light).sum()
         for blur in _BLURS
     ]
     best = int(np.argmin(misfits))
@@ -62,13 +63,21 @@ def _best_blur(light: Array, inside: Array, contacts: Array, progress: Progress)
     return float(_BLURS[best] * (_BLURS[1] / _BLURS[0]) ** offset)
 
 
-def _deconvolve(light: Array, inside: Array, blur: float, progress: Progress) -> Array:
+def _deconvolve(light: Array, outlines: Array, blur: float, progress: Progress) -> Array:
     # A pedestal under both data and model lets noise go below zero without being cut off.
     pedestal = np.float32(max(-np.quantile(light, 0.001), 1e-4 * np.abs(light).max(), 1e-12))
     lifted = np.maximum(light + pedestal, 0)
-    sources = inside * np.maximum(_blurred(light, blur), pedestal / 10)
+    depths, radii = depths_and_radii(outlines)
+    thickness = np.sqrt((depths - 0.5) * (2 * radii[outlines] - depths - 0.5)) * (outlines > 0)
+    shares = (
+        thickness / np.maximum(np.bincount(outlines.ravel(), thickness.ravel()), 1e-9)[outlines]
+    )
+    sources = np.maximum(light, pedestal / 10)
     for done in range(_ROUNDS):
         progress.update(STAGE, done, _ROUNDS)
+        if done <= _EVEN_ROUNDS:
+            totals = np.bincount(outlines.ravel(), sources.ravel())
+            sources = (shares * totals[outlines]).astype(np.float32)
         sources *= _blurred(lifted / (_blurred(sources, blur) + pedestal), blur)
     return sources
 

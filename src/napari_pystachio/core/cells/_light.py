@@ -9,7 +9,7 @@ from .._result import Array, Note
 from ._crosstalk import exchanged_light
 from ._surroundings import find_territories, local_backgrounds, noise_variance
 
-_CROSSTALK_DOUBT = 0.3  # of the correction, as a standard error
+_CROSSTALK_DOUBT = 0.2  # of the correction, as a standard error
 
 _ONLY_DARK = Note(
     "No pixel is clear of cells, so the background is the dark frames' level, and any background "
@@ -65,9 +65,7 @@ def outlined_light(
         level_variance = np.full(labels.max(), outside.var() / len(outside))
     else:
         level, level_variance, notes = _stated_background(labels, given, dark)
-    text = (
-        "method=classic sums inside each outline only, and so misses the light that falls outside."
-    )
+    text = "method=classic sums inside each outline, and misses the light outside it."
     return CellLight(*_sum_over(image, labels, level, level_variance), level, (*notes, Note(text)))
 
 

@@ -19,6 +19,7 @@ _LEAST_AREA = 40  # px; a single molecule's image is smaller
 _NECK = 0.25  # of a cell's radius: a waist this deep parts two cells
 _RIDGE_SCALES = np.geomspace(1.2, 14, 15)  # px
 _WIDTHS_PER_SCALE = 4.0
+_RIM = 2.5  # px from a cell's core to its outline
 
 
 def segment_cells(source: Source, settings: CellSettings, laser_on_frame: int) -> Array:
@@ -114,7 +115,7 @@ def _ridge_cells(image: Array, width: float | None, progress: Progress) -> Array
     cores = scipy.ndimage.label(ridge & (along < -0.2 * across))[0]
     cores = _without_small(cores, 3 * scale**2)
     progress.update(_STAGE)
-    near = scipy.ndimage.distance_transform_edt(cores == 0) <= 1.5 * scale
+    near = scipy.ndimage.distance_transform_edt(cores == 0) <= min(1.5 * scale, _RIM)
     return skimage.segmentation.watershed(along + across, cores, mask=near & cores.any())
 
 

@@ -22,7 +22,7 @@ _CLIP = 4.0  # standard deviations
 
 @dataclass(frozen=True, eq=False)
 class Territories:
-    """Labels 1 to `cells` are the outlined cells; higher ones are bright objects with no outline."""
+    """Labels up to `cells` are the outlined cells; higher ones are bright objects not drawn."""
 
     outlines: Array
     grown: Array  # each outline with the halo that is nearer to it than to another
@@ -37,13 +37,19 @@ def noise_variance(image: Array) -> Array:
     return rough**2 / 36
 
 
+def depths_and_radii(labels: Array) -> tuple[Array, Array]:
+    """Each pixel's distance from the nearest one outside its cell, and each label's greatest."""
+    interior = ~skimage.segmentation.find_boundaries(labels, mode="inner") & (labels > 0)
+    depths = scipy.ndimage.distance_transform_edt(np.pad(interior, 1))[1:-1, 1:-1] + 1
+    radii = np.zeros(labels.max() + 1)
+    np.maximum.at(radii, labels, depths)
+    return depths, radii
+
+
 def find_territories(image: Array, labels: Array, progress: Progress) -> Territories:
     """`labels` are numbered from 1 without holes."""
     cells = int(labels.max())
-    interior = ~skimage.segmentation.find_boundaries(labels, mode="inner") & (labels > 0)
-    depth = scipy.ndimage.distance_transform_edt(np.pad(interior, 1))[1:-1, 1:-1] + 1
-    radii = np.zeros(cells + 1)
-    np.maximum.at(radii, labels, depth)
+    radii = depths_and_radii(labels)[1]
     progress.update(STAGE)
     strangers = _strangers(image, labels, float(np.median(radii[1:])), progress)
     outlines = np.where(strangers > 0, strangers + cells, labels)

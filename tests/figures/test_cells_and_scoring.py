@@ -1,0 +1,35 @@
+import pytest
+
+from napari_pystachio.core._movie import as_movie
+from napari_pystachio.core._progress import Progress
+from napari_pystachio.core._result import Result, merge
+from napari_pystachio.core._source import Source
+from napari_pystachio.core.cells import count_copies
+from napari_pystachio.core.scoring import compare
+from napari_pystachio.core.settings import Settings
+from napari_pystachio.core.simulation import simulate
+from napari_pystachio.figures import _cells, _scoring
+from napari_pystachio.figures._drawing import draw_figure, encode
+
+
+def example(cells):
+    settings = Settings(preset="bacteria", num_frames=20, num_cells=cells, seed=0)
+    made = simulate(settings.simulation, Progress())
+    source = Source(as_movie(made.movie), mask=made.mask)
+    found = made.truth.assign(x=made.truth["x"] + made.truth["z"] / 4).sample(
+        frac=0.9, random_state=0
+    )
+    copies = count_copies(
+        source, settings.cells, laser_on_frame=5, dark_frames=range(5), isingle=1e4, foci=None
+    )
+    return merge([copies, compare(found, made.truth, settings.scoring, Progress())])
+
+
+@pytest.mark.parametrize("cells", [1, 16])
+def test_every_plot_draws_with_labelled_axes(cells):
+    result = example(cells)
+    for plot in (*_cells.PLOTS, *_scoring.PLOTS):
+        assert plot.available(result) and not plot.available(Result())
+        figure = draw_figure(plot, result, size=(3.6, 2.6))
+        assert figure.axes[0].get_xlabel() and figure.axes[0].get_ylabel()
+        assert encode(figure).startswith(b"\x89PNG")
