@@ -87,5 +87,5 @@ def fit_comb(level: Array, error: Array, focus: Array, guess: float) -> Comb:
     information = np.maximum(np.bincount(focus, 2 * here - below - above), 0) + 1e-30
     foci = information.sum() ** 2 / np.sum(information**2)
     freedom = max(foci - 1, 1)
-    variance = max(float(slopes @ slopes * foci / freedom) / curvature**2, 1 / curvature)
-    return Comb(unit * guess, float(np.sqrt(variance)) * guess, freedom, spread, strays)
+    squared = max(float(slopes @ slopes * foci / freedom) / curvature**2, 1 / curvature)
+    return Comb(unit * guess, float(np.sqrt(squared)) * guess, freedom, spread, strays)

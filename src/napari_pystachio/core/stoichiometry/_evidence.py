@@ -72,7 +72,9 @@ def weigh_evidence(levels: pd.DataFrame) -> Evidence:
     comb = fit_comb(level, error, focus, guess)
     # The noise of the levels nearest to one fluorophore.
     signal = comb.unit / np.median(noise[np.argsort(np.abs(level - comb.unit))[:20]])
-    if signal < _least_signal(estimates, agreed):
+    if signal < (
+        _least_signal(estimates, agreed) if np.any(level < 1.4 * comb.unit) else _CLEAR_SIGNAL
+    ):
         return Evidence(estimates, doubt="one fluorophore is too faint beside the noise")
     if comb.spread > _MOST_SPREAD or comb.strays > _MOST_STRAYS or not _agree(comb.unit, guess):
         return Evidence(estimates, doubt="its intensities are no multiples of one value")
@@ -86,7 +88,7 @@ def weigh_evidence(levels: pd.DataFrame) -> Evidence:
         comb.unit,
         interval,
         comb.spread,
-        bool(signal < _CLEAR_SIGNAL),
+        bool(signal < 1.5 * _CLEAR_SIGNAL),
         proven,
         stepped,
     )
