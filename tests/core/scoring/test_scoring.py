@@ -7,7 +7,7 @@ from napari_pystachio.core._errors import InputError
 from napari_pystachio.core._progress import Progress
 from napari_pystachio.core.io._tables import read_table
 from napari_pystachio.core.scoring import compare
-from napari_pystachio.core.settings import ScoringSettings
+from napari_pystachio.core.settings import ReadingSettings, ScoringSettings
 
 
 def scored(found, truth, **more):
@@ -64,7 +64,10 @@ def test_spots_and_links_equal_the_independent_scorer(score):
 
 def test_the_challenge_scorer(data):
     folder = data / "challenge-score"
-    found, truth = (read_table(folder / f"{name}.xml").table for name in ("candidate", "reference"))
+    found, truth = (
+        read_table(folder / f"{name}.xml", ReadingSettings()).table
+        for name in ("candidate", "reference")
+    )
     values = scored(found, truth).values
     measures = [values[name] for name in ("alpha", "beta", "jsc", "jsc_theta")]
     assert measures == pytest.approx([0.659369, 0.601711, 0.688321, 0.750751], abs=1e-6)

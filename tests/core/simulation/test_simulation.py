@@ -28,7 +28,7 @@ def test_states_keep_their_shares_and_coefficients():
     keys = {"diffusion_coeff": "0.1,2", "state_shares": "1,3", "p_state_switch": 0.2}
     truth = run(num_spots=1000, num_frames=15, frame_size=400, **keys).truth
     assert truth["state"].mean() == pytest.approx(0.75, abs=0.03)
-    variances = steps(truth)["x"].groupby(truth["state"]).var().tolist()
+    variances = steps(truth)["x"].groupby(truth["state"].shift()).var().tolist()
     assert variances == pytest.approx([0.1 * STEP, 2 * STEP], rel=0.08)
 
 
@@ -76,7 +76,7 @@ def test_variance_rises_with_the_mean(camera, slope):
 
 
 def test_counts_clip():
-    movie = run(num_frames=2, I_single=1e15, bg_mean=0, bit_depth=12).movie
+    movie = run(num_frames=2, I_single=1e12, bg_mean=0, bit_depth=12).movie
     assert (movie.min(), movie.max()) == (0, 4095)
 
 

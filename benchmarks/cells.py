@@ -1,0 +1,97 @@
+"""Accuracy of copy numbers and of segmentation: python benchmarks/cells.py"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import tifffile
+
+from napari_pystachio.core._movie import as_movie
+from napari_pystachio.core._progress import Progress
+from napari_pystachio.core._source import Source
+from napari_pystachio.core.cells import as_labels, count_copies, segment_cells
+from napari_pystachio.core.settings import CellSettings, Settings
+from napari_pystachio.core.simulation import simulate
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+SEEDS = range(100, 120)
+
+
+def count(movie, mask, method, lit=0, isingle=10_000):
+    return count_copies(
+        Source(as_movie(movie), mask=as_labels(mask)),
+        CellSettings(method=method),
+        laser_on_frame=lit,
+        dark_frames=range(max(lit - 1, 0)),
+        isingle=isingle,
+        foci=None,
+    ).tables["copy_numbers"]
+
+
+def cells(seed, **keys):
+    keys = {"cell_shape": "rod", "num_spots": 100, "num_frames": 1, "seed": seed} | keys
+    made = simulate(Settings(**keys).simulation, Progress())
+    return made.movie, made.mask
+
+
+def sandwich(seed):
+    """A rod of 20 molecules touched along both sides by rods of 200."""
+    size = {"frame_size": 96, "num_cells": 1, "bg_mean": 0, "bg_std": 0}
+    image, mask = np.random.default_rng(seed).normal(500, 120, (96, 96)), np.zeros((96, 96), int)
+    for label, (side, molecules) in enumerate([(0, 20), (-1, 200), (1, 200)], 1):
+        movie, own = cells(seed, num_spots=molecules, **size)  # one seed, so one outline
+        places = np.argwhere(own)
+        across = np.linalg.eigh(np.cov(places.T))[1][:, 0]
+        shift = np.rint(48 - places.mean(axis=0)) + np.rint(side * across / 0.12)
+        image += np.roll(movie[0], shift.astype(int), (0, 1))
+        mask[np.roll(own, shift.astype(int), (0, 1)) > 0] = label
+    return image, mask
+
+
+def report(name, samples, truth, lit=0, rows=slice(None)):
+    auto, classic = (
+        np.concatenate([count(*sample, method, lit).to_numpy()[rows, 1:3] for sample in samples])
+        for method in ("auto", "classic")
+    )
+    held = np.mean(np.abs(auto[:, 0] - truth) < 1.96 * auto[:, 1])
+    print(
+        f"{name:34}{truth:6}{auto[:, 0].mean():8.1f} ± {auto[:, 0].std():.1f}"
+        f"{held:9.0%}{classic[:, 0].mean():9.1f}"
+    )
+
+
+def outside_data():
+    sys.path.append(str(SHARED / "yardstick"))
+    from scenes import rod_cells
+
+    report("yardstick rods", [rod_cells(seed) for seed in SEEDS], 100, lit=2)
+    names = ("mig1/mig1", "mig1/mig1_mask", "masks/brightfield", "masks/labels_float32")
+    movie, mask, image, truth = (tifffile.imread(SHARED / "data" / f"{n}.tif") for n in names)
+    for name, columns in (("whole frame", slice(None)), ("left half", slice(64))):
+        for method in ("auto", "classic"):
+            table = count(movie[..., columns], mask[:, columns], method, 28, 5000)
+            print(f"Mig1 at Isingle 5,000, {name}, {method}: {table['Copy number'][0]:.0f}")
+    found = segment_cells(Source(as_movie(image)), CellSettings(cell_image="brightfield"), 0)
+    both = np.zeros((int(truth.max()) + 1, found.max() + 1))
+    np.add.at(both, (as_labels(truth), found), 1)
+    either = both.sum(axis=0) + both.sum(axis=1, keepdims=True) - both
+    hits = (2 * both > either)[1:, 1:].sum()
+    print(f"Bright field: {found.max()} found, {hits} of {truth.max():.0f} matched at IoU > 0.5")
+
+
+def main():
+    print(f"{'cells':34}{'true':>6}{'auto ± SD':>14}{'in 95 %':>9}{'classic':>9}")
+    for name, keys in {
+        "rods": {},
+        "rods, EMCCD, background light": {"camera": "EMCCD", "bg_light": 300},
+        "rods, 5 molecules": {"num_spots": 5},
+        "round, 4 µm": {"cell_shape": "round"},
+    }.items():
+        report(name, [cells(seed, **keys) for seed in SEEDS], keys.get("num_spots", 100))
+    report("rod touching two of 200", [sandwich(seed) for seed in SEEDS], 20, rows=slice(1))
+    if SHARED.is_dir():
+        outside_data()
+
+
+if __name__ == "__main__":
+    main()
