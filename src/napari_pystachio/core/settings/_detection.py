@@ -30,6 +30,22 @@ class DetectionSettings(MethodSettings):
         gt=0,
         le=100,
     )
+    background_level: float | None = setting(
+        None,
+        "Background",
+        "A flat background for auto's search and fit. The aperture always measures its own.",
+        unit="counts",
+        unset="measured around each spot",
+    )
+    noise_level: float | None = setting(
+        None,
+        "Noise",
+        "The standard deviation of a background pixel, for auto's search and fit.",
+        unit="counts",
+        unset="estimated from the movie",
+        ge=1e-12,
+        le=1e12,
+    )
     snr_filter_cutoff: float | None = setting(
         None,
         "Least SNR",

@@ -1,0 +1,216 @@
+"""Where to fit: the peaks of a matched filter, over a smooth background and its noise."""
+
+import math
+
+import numpy as np
+
+from .._compiled import kernel
+from .._result import Array
+from ._optics import (
+    FIELDS,
+    FLUX,
+    NEW,
+    SIGMA_X,
+    SIGMA_Y,
+    STATE,
+    Optics,
+    X,
+    Y,
+    as_gaussian,
+    filter_skewness,
+    variance_at,
+)
+
+_CELL_SIGMAS = 2.7  # the side of a cell of the background's grid
+_BACKGROUND_CELLS = 1.5  # the standard deviation of the background's blur
+_CLIP = 2.5  # cells brighter than this many standard deviations hold a spot
+
+
+def find_candidates(
+    frame: Array, optics: Optics, least: float, flat: Array, filtered: Array
+) -> Array:
+    """New spots, brightest first, where the filter is `least` standard deviations or more.
+
+    `flat` is left holding the frame less its background, and `filtered` the filter's output.
+    """
+    cell = max(round(_CELL_SIGMAS * (optics.sigma_x + optics.sigma_y) / 2), 3)
+    grid = background_grid(frame, cell, optics)
+    subtract_grid(frame, grid, cell, flat)
+    blur(flat, optics.sigma_x, optics.sigma_y, 2.0, filtered)
+    spots = _peaks(filtered, grid, cell, optics, least)
+    return spots[np.argsort(-spots[:, FLUX], kind="stable")]
+
+
+@kernel
+def blur(image: Array, sigma_x: float, sigma_y: float, power: float, out: Array) -> None:
+    """A Gaussian filter whose weights within the image have unit norm.
+
+    With a `power` of 1 that keeps the mean, and with 2 the variance of white noise.
+    """
+    height, width = image.shape
+    across, column_scale = _taps(sigma_x, width, power)
+    down, row_scale = _taps(sigma_y, height, power)
+    reach = len(across) - 1
+    padded, blank = np.zeros(width + 2 * reach, np.float32), np.zeros(width, np.float32)
+    line = padded[reach:]
+    for i in range(height):
+        middle, target, tap = image[i], out[i], down[0]
+        for j in range(width):
+            line[j] = tap * middle[j]
+        for k in range(1, len(down)):
+            above = image[i - k] if i >= k else blank
+            below = image[i + k] if i + k < height else blank
+            tap = down[k]
+            for j in range(width):
+                line[j] += tap * (above[j] + below[j])
+        tap = across[0]
+        for j in range(width):
+            target[j] = tap * line[j]
+        for k in range(1, len(across)):
+            before, after, tap = padded[reach - k :], padded[reach + k :], across[k]
+            for j in range(width):
+                target[j] += tap * (before[j] + after[j])
+        tap = row_scale[i]
+        for j in range(width):
+            target[j] *= tap * column_scale[j]
+
+
+@kernel
+def _taps(sigma: float, length: int, power: float) -> tuple[Array, Array]:
+    """Half of a Gaussian, and for each place on a line the inverse norm of what lies on it."""
+    reach = int(2.5 * sigma + 0.5)
+    taps, scale = np.zeros(reach + 1, np.float32), np.zeros(length, np.float32)
+    for k in range(reach + 1):
+        taps[k] = math.exp(-(k**2) / (2 * sigma**2))
+    for place in range(length):
+        if reach < place < length - reach:
+            scale[place] = scale[place - 1]
+            continue
+        total = 0.0
+        for k in range(max(-reach, -place), min(reach + 1, length - place)):
+            total += taps[abs(k)] ** power
+        scale[place] = total ** (-1 / power)
+    return taps, scale
+
+
+def background_grid(frame: Array, cell: int, optics: Optics) -> Array:
+    """The background at the centre of each square of `cell` pixels."""
+    means = _cell_means(frame, cell)
+    if not math.isnan(optics.background):
+        return np.full_like(means, optics.background)
+    grid = np.empty_like(means)
+    blur(means, _BACKGROUND_CELLS, _BACKGROUND_CELLS, 1.0, grid)
+    _clip(means, grid, _CLIP / cell, optics)
+    blur(means, _BACKGROUND_CELLS, _BACKGROUND_CELLS, 1.0, grid)
+    return grid
+
+
+@kernel
+def _cell_means(frame: Array, cell: int) -> Array:
+    height, width = frame.shape
+    means = np.zeros((-(-height // cell), -(-width // cell)), np.float32)
+    sums = np.zeros(width, np.float32)
+    for row in range(len(means)):
+        rows = min(cell, height - row * cell)
+        for i in range(rows):
+            line = frame[row * cell + i]
+            for j in range(width):
+                sums[j] += line[j]
+        for column in range(means.shape[1]):
+            start, stop = column * cell, min(column * cell + cell, width)
+            total = np.float32(0)
+            while start < stop:
+                stop -= 1
+                total += sums[np.uint32(stop)]
+            means[row, column] = total / np.float32(rows * min(cell, width - start))
+        for j in range(width):
+            sums[j] = 0
+    return means
+
+
+@kernel
+def _clip(means: Array, grid: Array, deviations: float, optics: Optics) -> None:
+    for i in range(means.shape[0]):
+        for j in range(means.shape[1]):
+            ceiling = grid[i, j] + deviations * math.sqrt(variance_at(grid[i, j], optics))
+            means[i, j] = min(means[i, j], ceiling)
+
+
+@kernel
+def subtract_grid(frame: Array, grid: Array, cell: int, out: Array) -> None:
+    """`frame` less the bilinear interpolation of `grid`."""
+    height, width = frame.shape
+    rows, columns = grid.shape
+    left, right = np.zeros(width, np.uint32), np.zeros(width, np.uint32)
+    share = np.zeros(width, np.float32)
+    for j in range(width):
+        place = min(max((j + 0.5) / cell - 0.5, 0.0), columns - 1.0)
+        left[j], right[j], share[j] = int(place), min(int(place) + 1, columns - 1), place % 1
+    upper, lower = np.zeros(width, np.float32), np.zeros(width, np.float32)
+    loaded = -1
+    for i in range(height):
+        place = min(max((i + 0.5) / cell - 0.5, 0.0), rows - 1.0)
+        while loaded <= int(place):
+            loaded += 1
+            upper, lower, coarse = lower, upper, grid[min(loaded, rows - 1)]
+            for j in range(width):
+                lower[j] = coarse[left[j]] + share[j] * (coarse[right[j]] - coarse[left[j]])
+        part, line, target = np.float32(place % 1), frame[i], out[i]
+        for j in range(width):
+            target[j] = line[j] - upper[j] - part * (lower[j] - upper[j])
+
+
+@kernel
+def _peaks(filtered: Array, grid: Array, cell: int, optics: Optics, least: float) -> Array:
+    height, width = filtered.shape
+    sigma = math.sqrt(optics.sigma_x * optics.sigma_y)
+    places = np.empty((height // 2 + 1) * (width // 2 + 1), np.int64)
+    count = 0
+    bar = np.float32(0)
+    for i in range(height):
+        levels, line = grid[i // cell], filtered[i]
+        if i % cell == 0:
+            darkest = levels[0]
+            for level in levels:
+                darkest = min(darkest, level)
+            variance = variance_at(darkest, optics)
+            lean = min(filter_skewness(optics, variance, sigma) * least / 8, 0.2)
+            bar = np.float32(least * (1 + lean) * math.sqrt(variance * optics.excess))
+        for j in range(width):
+            if line[j] > bar and _is_peak(filtered, i, j):
+                variance = variance_at(levels[j // cell], optics)
+                score = line[j] / math.sqrt(variance * optics.excess)
+                if as_gaussian(score, optics, variance, sigma) > least:
+                    places[count] = i * width + j
+                    count += 1
+
+    spots = np.zeros((count, FIELDS))
+    for spot in range(count):
+        i, j = divmod(places[spot], width)
+        top = filtered[i, j]
+        spots[spot, X], spots[spot, Y] = j, i
+        if 0 < j < width - 1:
+            spots[spot, X] += _vertex(filtered[i, j - 1], top, filtered[i, j + 1])
+        if 0 < i < height - 1:
+            spots[spot, Y] += _vertex(filtered[i - 1, j], top, filtered[i + 1, j])
+        spots[spot, FLUX] = top * 2 * math.sqrt(math.pi) * sigma
+        spots[spot, SIGMA_X], spots[spot, SIGMA_Y] = optics.sigma_x, optics.sigma_y
+        spots[spot, STATE] = NEW
+    return spots
+
+
+@kernel
+def _is_peak(image: Array, i: int, j: int) -> bool:
+    """Whether no neighbour is higher. Of equal neighbours, the first is the peak."""
+    value = image[i, j]
+    for row in range(max(i - 1, 0), min(i + 2, image.shape[0])):
+        for column in range(max(j - 1, 0), min(j + 2, image.shape[1])):
+            other = image[row, column]
+            if other > value or (other == value and (row < i or (row == i and column < j))):
+                return False
+    return True
+
+
+@kernel
+def _vertex(before: float, top: float, after: float) -> float:
+    return (after - before) / (2 * (top - before) + 2 * (top - after))

@@ -1,0 +1,72 @@
+"""The search of one frame, in noise units."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._result import Array
+from ._camera import Noise, saturation_level, standardise
+from ._candidates import find_candidates
+from ._fitting import MOST_TOGETHER, make_workspace
+from ._optics import FIELDS, GONE, STATE, STRENGTH, Optics, X, Y
+from ._refining import refine
+
+_CANDIDATE_MARGIN = 0.3  # the fit may find a spot this much more significant than the filter did
+_DAZZLING = 30.0**2  # a spot of this strength can hide others from the filter
+_EDGE_PX = 0.5
+_SPARSE = 5
+
+
+class Searcher:
+    """Finds the spots of one frame after another in reused arrays, so each thread needs its own.
+
+    After a search, `frame` holds the frame in noise units and `light` the image of its spots.
+    """
+
+    def __init__(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
+        self._dtype = dtype
+        self.frame, self.light, self._flat, self._filtered = np.empty((4, *shape), np.float32)
+
+    def search(
+        self, counts: Array, noise: Noise, optics: Optics, least: float, false_splits: float
+    ) -> Array:
+        """The spots whose significance is `least` or more. With no `false_splits`, none splits."""
+        deviation = math.sqrt(noise.variance)
+        ceiling = (saturation_level(counts, self._dtype, noise) - noise.level) / deviation
+        optics = optics._replace(saturation=ceiling * (1 - 1e-5))
+        standardise(counts, noise.level, deviation, optics, self.frame)
+        self.light.fill(0)
+        spots = self._add(np.empty((0, FIELDS)), self.frame, optics, least, false_splits)
+        if len(spots) and spots[:, STRENGTH].max() > _DAZZLING:
+            spots = self._add(spots, self._rest(), optics, least, false_splits)
+        height, width = counts.shape
+        spots[:, X] = spots[:, X].clip(-_EDGE_PX, width - _EDGE_PX)
+        spots[:, Y] = spots[:, Y].clip(-_EDGE_PX, height - _EDGE_PX)
+        return spots
+
+    def scores(self, optics: Optics) -> Array:
+        """A sample of the matched filter's output over the noise, on what the last search left."""
+        rest, sparse = self._rest(), np.s_[::_SPARSE, ::_SPARSE]
+        levels = rest[sparse].copy()
+        find_candidates(rest, optics, math.inf, self._flat, self._filtered)
+        levels += self.light[sparse] - self._flat[sparse]
+        variances = np.maximum(1 + optics.gain * levels, optics.least_variance)
+        return (self._filtered[sparse] / np.sqrt(variances)).ravel()
+
+    def _rest(self) -> Array:
+        return np.subtract(self.frame, self.light, out=self._flat)
+
+    def _add(
+        self, known: Array, image: Array, optics: Optics, least: float, false_splits: float
+    ) -> Array:
+        new = find_candidates(image, optics, least - _CANDIDATE_MARGIN, self._flat, self._filtered)
+        if not len(new):
+            return known
+        count = len(known) + len(new)
+        spots = np.concatenate([known, new, np.zeros((count + 2 * MOST_TOGETHER, FIELDS))])
+        # Chance gains χ² from a split with a probability of about exp(-χ² / 2).
+        split_gain = max(2 * math.log(count / false_splits), 12.0) if false_splits else math.inf
+        work = make_workspace(optics, image.shape)
+        refine(self.frame, self.light, spots, count, least, split_gain, optics, work)
+        return spots[spots[:, STATE] != GONE]

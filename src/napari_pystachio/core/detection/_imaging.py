@@ -1,0 +1,226 @@
+"""What `auto` learns from a sample of the movie before it searches."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+
+from .._errors import InputError
+from .._movie import read_counts
+from .._progress import map_on_threads
+from .._result import Array
+from .._source import Source
+from ..settings import DetectionSettings
+from ._camera import Noise, measure_noise, tile_moments
+from ._chance import score_for
+from ._frames import Searcher
+from ._masking import cells_at
+from ._optics import (
+    FIELDS,
+    MISFIT,
+    SATURATED,
+    SIGNIFICANCE,
+    STRENGTH,
+    WIDTH_X,
+    WIDTH_Y,
+    Optics,
+    X,
+    Y,
+)
+
+_Output = TypeVar("_Output")
+
+_SAMPLE_PIXELS, _LARGER_SAMPLE_PIXELS = 1 << 19, 1 << 22
+_MOST_FRAMES = 16
+_ENOUGH_SPOTS = 30
+_FIRST_SIGMAS = (1.4, 2.8)  # px; between them they find spots from 0.6 to 4.5 px
+_SIGMA_RANGE = (0.55, 5.0)
+_GIVEN_SIGMA_RANGE = (0.3, 15.0)
+_MOST_ROUNDS = 5
+
+
+@dataclass(frozen=True)
+class Imaging:
+    """The PSF and the noise of a movie. Made by `estimate_imaging`."""
+
+    frames: range  # those that it describes
+    noise: Noise
+    optics: Optics
+    psf_spots: int | None  # how many spots gave the PSF's width; None where the user did
+
+
+def estimate_imaging(source: Source, settings: DetectionSettings) -> Imaging:
+    """Learn from a few frames. Neither `false_spots` nor the SNR cut has any effect."""
+    imaging = _Sample(source, settings, _SAMPLE_PIXELS).learn()
+    if imaging.psf_spots is not None and imaging.psf_spots < _ENOUGH_SPOTS:
+        assert source.movie is not None
+        pixels = source.movie.shape[1] * source.movie.shape[2]
+        few, more = (
+            _spread(source.frames, size // pixels)
+            for size in (_SAMPLE_PIXELS, _LARGER_SAMPLE_PIXELS)
+        )
+        if len(more) > len(few):
+            return _Sample(source, settings, _LARGER_SAMPLE_PIXELS).learn()
+    return imaging
+
+
+def _spread(frames: range, count: int) -> list[int]:
+    """Frames from first to last, closer together early on, before the molecules bleach."""
+    count = min(max(count, 2), _MOST_FRAMES, len(frames))
+    spare = len(frames) - count
+    return [frames[k + int(spare * (k / count) ** 2)] for k in range(count)]
+
+
+class _Sample:
+    """A few frames, searched again and again as the estimates improve."""
+
+    def __init__(self, source: Source, settings: DetectionSettings, pixels: int) -> None:
+        movie = source.movie
+        assert movie is not None
+        self._source, self._settings = source, settings
+        self._area = movie.shape[1] * movie.shape[2]
+        self._indices = _spread(source.frames, pixels // self._area)
+        self._searchers = [Searcher(movie.shape[1:], movie.dtype) for _ in self._indices]
+        self._counts = self._each(
+            lambda k: read_counts(movie, range(self._indices[k], self._indices[k] + 1))[0]
+        )
+
+    def learn(self) -> Imaging:
+        given = _given_sigma(self._settings, self._source)
+        sigma = given or _FIRST_SIGMAS[0]
+        self._contrast = max((float(np.ptp(counts)) for counts in self._counts), default=0.0)
+        self._set_noise(self._each(self._raw_tiles), Optics(sigma, sigma))
+        spots = self._search() if given else self._first_search()
+        for _ in range(_MOST_ROUNDS):
+            self._set_noise(self._each(self._residual_tiles), self._optics)
+            if given or not _enough(spots):
+                break
+            before = self._optics
+            self._optics = _with_psf(before, spots)
+            change = max(abs(math.log(self._optics[axis] / before[axis])) for axis in (0, 1))
+            if change < 0.03:
+                break
+            spots = self._search()
+        else:
+            self._set_noise(self._each(self._residual_tiles), self._optics)
+        optics = self._optics._replace(misfit=_typical_misfit(spots), excess=self._excess())
+        count = None if given else len(spots) if _enough(spots) else 0
+        return Imaging(self._source.frames, self._noise, optics, count)
+
+    def _each(self, function: Callable[[int], _Output]) -> list[_Output]:
+        return list(
+            map_on_threads(
+                function,
+                range(len(self._indices)),
+                stage="Measuring the PSF and the noise",
+                threads=self._source.threads,
+                progress=self._source.progress,
+            )
+        )
+
+    def _raw_tiles(self, k: int) -> Array:
+        return tile_moments(self._counts[k], np.zeros_like(self._counts[k]))
+
+    def _residual_tiles(self, k: int) -> Array:
+        """The tiles, in counts, without the last search's spots and hot pixels."""
+        tiles = tile_moments(self._searchers[k].frame, self._searchers[k].light)
+        level, deviation = self._searched_with.level, math.sqrt(self._searched_with.variance)
+        return tiles * deviation ** np.arange(1, 4) + [level, 0, 0]
+
+    def _set_noise(self, tiles: list[Array], optics: Optics) -> None:
+        noise = measure_noise(np.concatenate([np.empty((0, 3)), *tiles]), self._contrast)
+        if self._settings.noise_level is not None:
+            variance = self._settings.noise_level**2
+            least = noise.least_variance * variance / noise.variance
+            noise = replace(noise, variance=variance, least_variance=least)
+        deviation, background = math.sqrt(noise.variance), self._settings.background_level
+        self._noise = noise
+        self._optics = optics._replace(
+            gain=noise.gain / deviation,
+            least_variance=noise.least_variance / noise.variance,
+            skew=noise.skew / deviation,
+            background=math.nan if background is None else (background - noise.level) / deviation,
+        )
+
+    def _first_search(self) -> Array:
+        """Search for narrow spots and, if there are few, for wide ones, which that may miss."""
+        narrow, spots = self._optics, self._search()
+        if len(spots) >= _ENOUGH_SPOTS:
+            return spots
+        self._optics = narrow._replace(sigma_x=_FIRST_SIGMAS[1], sigma_y=_FIRST_SIGMAS[1])
+        wide = self._search()
+        if _enough(wide) and len(wide) > 1.5 * len(spots):
+            return wide
+        self._optics = narrow
+        return self._search()
+
+    def _search(self) -> Array:
+        """The sample's sure spots; those in the mask, if it holds enough."""
+        least = score_for(0.1, self._area * max(len(self._indices), 1), self._optics)
+        self._searched_with = self._noise
+
+        def search(k: int) -> Array:
+            return self._searchers[k].search(self._counts[k], self._noise, self._optics, least, 0.0)
+
+        spots = np.concatenate([np.empty((0, FIELDS)), *self._each(search)])
+        if self._source.mask is not None:
+            inside = spots[cells_at(self._source.mask, spots[:, X], spots[:, Y]) > 0]
+            spots = inside if _enough(inside) else spots
+        return spots
+
+    def _excess(self) -> float:
+        """How much noisier the filter's output is than if the pixels were independent."""
+        if self._settings.noise_level is not None or not self._indices:
+            return 1.0
+        to_now = math.sqrt(self._searched_with.variance / self._noise.variance)
+        scores = np.concatenate(self._each(lambda k: self._searchers[k].scores(self._optics)))
+        if len(scores) < 200:
+            return 1.0
+        low, high = np.quantile(scores, [0.1587, 0.8413])
+        excess = float((to_now * (high - low) / 2) ** 2)
+        return excess if excess > 1.05 + 5 / math.sqrt(len(scores)) else 1.0
+
+
+def _given_sigma(settings: DetectionSettings, source: Source) -> float | None:
+    if settings.psf_width is None:
+        return None
+    sigma = settings.psf_width / source.calibration.pixel_size
+    low, high = _GIVEN_SIGMA_RANGE
+    if not low <= sigma <= high:
+        raise InputError(
+            f"psf_width={settings.psf_width:g} µm is {sigma:.3g} pixels of "
+            f"{source.calibration.pixel_size:g} µm, outside {low:g} to {high:g}. Check both, or "
+            "leave psf_width unset to measure it."
+        )
+    return sigma
+
+
+def _enough(spots: Array) -> bool:
+    """Whether these are more than the odd false spot."""
+    return len(spots) >= 3 or bool((spots[:, SIGNIFICANCE] > 8).any())
+
+
+def _with_psf(optics: Optics, spots: Array) -> Optics:
+    """The commonest widths, which wide foci and unresolved pairs do not shift."""
+    clean = spots[spots[:, SATURATED] == 0]
+    logs = np.log((clean if len(clean) else spots)[:, [WIDTH_X, WIDTH_Y]])
+    sizes, ratios = logs.mean(axis=1), logs[:, 0] - logs[:, 1]
+    size = np.median(sizes)
+    # Those strays all lie above, so the lower half alone shows the true spread.
+    spread = max(2 * (size - np.quantile(sizes, 0.25)) * 1.5, 0.02)
+    typical = sizes <= size + spread
+    size, ratio = np.median(sizes[typical]), np.median(ratios[typical])
+    error = 1.25 * ratios[typical].std() / math.sqrt(typical.sum())
+    if typical.sum() < 10 or abs(ratio) < 3 * error:
+        ratio = 0.0
+    sigma_x, sigma_y = np.exp([size + ratio / 2, size - ratio / 2]).clip(*_SIGMA_RANGE).tolist()
+    return optics._replace(sigma_x=sigma_x, sigma_y=sigma_y)
+
+
+def _typical_misfit(spots: Array) -> float:
+    """The share of a spot's χ² that its shape leaves unexplained, beyond what noise does."""
+    if len(spots) < 5:
+        return 0.0
+    return max(float(np.median((spots[:, MISFIT] - 3) / spots[:, STRENGTH])), 0.0)

@@ -1,0 +1,172 @@
+"""The spots of a movie, by either method, as a table."""
+
+import math
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._columns import SPOT_COLUMNS
+from .._movie import blocks, read_counts
+from .._photometry import measure_apertures
+from .._progress import map_on_threads
+from .._result import Array, Note, Result
+from .._source import Source
+from ..settings import DetectionSettings
+from . import _optics as field
+from ._chance import keep_significant, near_weight, score_for
+from ._classic import locate
+from ._frames import Searcher
+from ._imaging import Imaging, estimate_imaging
+from ._masking import cells_at
+
+_LOCATED = ("x", "y", "converged", "widthx", "widthy", "precision_x", "precision_y")
+_FITTED = (*_LOCATED, "fitted_intensity", "saturated", "significance")
+_APERTURE = ("spot_intensity", "bg_intensity", "noise", "SNR")
+_FIELDS = [
+    *(field.X, field.Y, field.CONVERGED, field.WIDTH_X, field.WIDTH_Y),
+    *(field.ERROR_X, field.ERROR_Y, field.FLUX, field.SATURATED, field.SIGNIFICANCE),
+]
+_LEAST_IN_APERTURE = 0.9
+
+_Columns = dict[str, Array]
+
+
+def find_spots(
+    source: Source, settings: DetectionSettings, imaging: Imaging | None = None
+) -> Result:
+    """The table "spots" of `source.frames`.
+
+    Given the `imaging` of a longer run of frames, each frame has the spots that it has in that run.
+    """
+    values: dict[str, Any] = {}
+    notes: list[Note] = []
+    if settings.method == "classic":
+        spots = _search(
+            source, settings, _LOCATED, lambda frame: locate(frame, settings, source.calibration)
+        )
+    else:
+        imaging = imaging or estimate_imaging(source, settings)
+        spots = _auto(source, settings, imaging)
+        values = _describe(imaging, settings)
+        notes = _cautions(spots, imaging, settings)
+    for name in ("frame", "converged", "saturated", "cell"):
+        if name in spots:
+            spots[name] = spots[name].astype(np.int64)
+    table = pd.DataFrame({name: spots[name] for name in SPOT_COLUMNS} | spots)
+    if table.empty:
+        notes.append(Note("No spots were found."))
+    return Result({"n_spots": len(table), **values}, {"spots": table}, tuple(notes))
+
+
+def _search(
+    source: Source,
+    settings: DetectionSettings,
+    names: tuple[str, ...],
+    find: Callable[[Array], Array],
+    frames: range | None = None,
+) -> _Columns:
+    """The columns `names` that `find` gives for each frame, with frame, aperture and cell."""
+    movie = source.movie
+    assert movie is not None
+
+    def search_block(block: range) -> Array:
+        rows = []
+        for index, frame in zip(block, read_counts(movie, block), strict=True):
+            found = find(frame)
+            x, y = found[:, 0].copy(), found[:, 1].copy()
+            apertures = measure_apertures(
+                frame, x, y, settings.inner_mask_radius, settings.subarray_halfwidth
+            )
+            rows.append(np.column_stack([np.full(len(x), index), found, apertures]))
+        return np.concatenate(rows)
+
+    parts = map_on_threads(
+        search_block,
+        blocks(movie, source.frames if frames is None else frames),
+        stage="Detecting spots",
+        threads=source.threads,
+        progress=source.progress,
+    )
+    names = ("frame", *names, *_APERTURE)
+    spots = dict(zip(names, np.concatenate([np.empty((0, len(names))), *parts]).T, strict=True))
+    if source.mask is None:
+        return spots
+    spots["cell"] = cells_at(source.mask, spots["x"], spots["y"])
+    return _select(spots, spots["cell"] > 0)
+
+
+def _select(spots: _Columns, rows: Array) -> _Columns:
+    return {name: column[rows] for name, column in spots.items()}
+
+
+def _auto(source: Source, settings: DetectionSettings, imaging: Imaging) -> _Columns:
+    movie, frames, optics = source.movie, source.frames, imaging.optics
+    assert movie is not None
+    shape, allowed = movie.shape[1:], settings.false_spots
+    area = shape[0] * shape[1] if source.mask is None else max(np.count_nonzero(source.mask), 1)
+    least = score_for(allowed * near_weight(allowed), area, optics)
+    least = max(least, min(score_for(allowed, area, optics), 3.5))  # in a small mask
+    own = threading.local()
+
+    def find(frame: Array) -> Array:
+        if not hasattr(own, "searcher"):
+            own.searcher = Searcher(shape, movie.dtype)
+        return own.searcher.search(frame, imaging.noise, optics, least, allowed)[:, _FIELDS]
+
+    # The frames on either side have a say in which faint spots are kept.
+    start = frames.start - (frames.start - 1 in imaging.frames)
+    stop = frames.stop + (frames.stop in imaging.frames)
+    spots = _search(source, settings, _FITTED, find, range(start, stop))
+    xy = np.column_stack([spots["x"], spots["y"]])
+    keep = keep_significant(spots["frame"], xy, spots["significance"], allowed, area, optics)
+    keep &= (spots["frame"] >= frames.start) & (spots["frame"] < frames.stop)
+    if settings.snr_filter_cutoff is not None:
+        keep &= spots["SNR"] > settings.snr_filter_cutoff
+    spots = _select(spots, keep)
+    spots["fitted_intensity"] *= math.sqrt(imaging.noise.variance)
+    for name in ("precision_x", "precision_y"):
+        spots[name] *= 1000 * source.calibration.pixel_size
+    return spots
+
+
+def _psf_width(imaging: Imaging) -> float:
+    return math.sqrt(imaging.optics.sigma_x * imaging.optics.sigma_y)
+
+
+def _describe(imaging: Imaging, settings: DetectionSettings) -> dict[str, Any]:
+    given = settings.background_level
+    return {
+        "psf_width_px": None if imaging.psf_spots == 0 else _psf_width(imaging),
+        "background": imaging.noise.level if given is None else given,
+        "noise": math.sqrt(imaging.noise.variance),
+    }
+
+
+def _cautions(spots: _Columns, imaging: Imaging, settings: DetectionSettings) -> list[Note]:
+    notes = []
+    count, saturated, sigma = len(spots["x"]), int(spots["saturated"].sum()), _psf_width(imaging)
+    if saturated:
+        text = (
+            f"{saturated:,} of {count:,} spots saturate the camera, so their spot_intensity is too "
+            "low; the column saturated marks them. Record with less light or gain to count them."
+        )
+        notes.append(Note(text, warning=True))
+    if count and imaging.psf_spots == 0:
+        text = (
+            f"Too few spots to measure the PSF's width, so {sigma:.1f} px was assumed. Set "
+            "psf_width if you know it."
+        )
+        notes.append(Note(text))
+    inside = -math.expm1(-(settings.inner_mask_radius**2) / (2 * sigma**2))
+    if count and inside < _LEAST_IN_APERTURE:
+        radius = math.ceil(3 * sigma)
+        text = (
+            f"Spots are {sigma:.1f} px wide, so spot_intensity holds only about {inside:.0%} of "
+            f"their light. For all of it set inner_mask_radius={radius} and subarray_halfwidth="
+            f"{radius + 3}, and measure Isingle with the same aperture."
+        )
+        notes.append(Note(text))
+    return notes
