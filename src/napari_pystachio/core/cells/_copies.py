@@ -57,7 +57,7 @@ def count_copies(
     copies, noise = intensity / molecule, np.sqrt(light.variance) / molecule
     doubt = _relative_error(isingle, isingle_interval)
     n_foci, in_foci = _foci_by_cell(foci, labels)
-    rows, columns = np.indices(labels.shape)
+    rows, columns = np.mgrid[: len(labels), : labels.shape[1]]
     border = np.concatenate([labels[0], labels[-1], labels[:, 0], labels[:, -1]])
     table = pd.DataFrame(
         {

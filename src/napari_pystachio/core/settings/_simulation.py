@@ -32,15 +32,14 @@ PRESETS: dict[str, dict[str, Any]] = {
         "p_bleach_per_frame": 0.02,
     },
     "bacteria": {
-        "frame_size": (192, 192),
+        "frame_size": (256, 256),
         "num_frames": 200,
         "num_dark_frames": 5,
-        "num_spots": 1,
+        "num_spots": 2,
         "cell_shape": "rod",
-        "pool_molecules": 10,
         "defocus_depth": 0.8,
         "diffusion_coeff": (0.1,),
-        "max_spot_molecules": 8,
+        "max_spot_molecules": 4,
         "p_bleach_per_frame": 0.02,
     },
     "two colours": {
