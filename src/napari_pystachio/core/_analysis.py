@@ -7,9 +7,11 @@ from typing import Any
 
 import pandas as pd
 
-from .._calibration import Calibration
-from .._result import Note, Result, merge
-from ..settings import Settings, method_notes
+from ._calibration import Calibration
+from ._errors import InputError
+from ._movie import Movie, checksum
+from ._result import Note, Result, merge
+from .settings import Settings, method_notes
 
 WHOLE = ""  # the channel of a one-colour analysis, and of what two channels share
 
@@ -24,6 +26,10 @@ class Analysis:
     calibration: Calibration = field(default_factory=Calibration)
     steps: Mapping[tuple[str, str], Result] = field(default_factory=dict, repr=False)
     movie_path: Path | None = None
+    movie_checksum: int | None = field(default=None, repr=False)
+    # For each (channel, step), the given keys that it read.
+    made_with: Mapping[tuple[str, str], Mapping[str, Any]] = field(default_factory=dict, repr=False)
+    remarks: tuple[Note, ...] = field(default=(), repr=False)  # notes that belong to no step
 
     @property
     def channels(self) -> tuple[str, ...]:
@@ -54,7 +60,7 @@ class Analysis:
 
     @property
     def notes(self) -> tuple[Note, ...]:
-        notes = [*method_notes(self.settings), *self.calibration.notes]
+        notes = [*method_notes(self.settings), *self.calibration.notes, *self.remarks]
         for (channel, _), result in self.steps.items():
             prefix = f"Channel {channel}: " if channel else ""
             notes += [replace(note, text=prefix + note.text) for note in result.notes]
@@ -64,6 +70,11 @@ class Analysis:
     def warnings(self) -> list[str]:
         """Reasons why a number may be wrong or is missing."""
         return [note.text for note in self.notes if note.warning]
+
+    def check_movie(self, movie: Movie | None) -> None:
+        """Refuse a movie that is not the one analysed."""
+        if movie is not None and self.movie_checksum not in (None, checksum(movie)):
+            raise InputError(f"{movie.name} has changed since it was tracked. Track it again.")
 
 
 def file_label(channel: str, name: str) -> str:

@@ -1,6 +1,6 @@
 """Pixel size and frame time, with where each came from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from ._result import Note
@@ -25,6 +25,18 @@ class Calibration:
     def camera_frame_time(self) -> float:
         """The seconds between the camera's frames, which no exposure can exceed."""
         return self.frame_time / self.frame_step
+
+    def every(self, step: int) -> "Calibration":
+        """That of a channel which takes every `step`-th frame."""
+        return replace(self, frame_time=self.frame_time * step, frame_step=step)
+
+    @property
+    def from_metadata(self) -> tuple[float | None, float | None]:
+        """The pixel size and the frame time, each where a file or layer stated it."""
+        return (
+            self.pixel_size if self.pixel_size_origin == "metadata" else None,
+            self.frame_time if self.frame_time_origin == "metadata" else None,
+        )
 
     @property
     def notes(self) -> tuple[Note, ...]:

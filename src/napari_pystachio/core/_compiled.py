@@ -4,10 +4,12 @@ numba's cache follows the file that holds a kernel, not the files that it calls 
 editing a kernel that another file's kernel calls, delete the `__pycache__` folders.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numba
+from numba.core import event
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -18,3 +20,28 @@ _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
 def kernel(function: _Function) -> _Function:
     """Compile on first use, cache on disk and release the GIL. Division by 0 gives inf or NaN."""
     return numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
+
+
+def inner_kernel(function: _Function) -> _Function:
+    """A kernel that makes no array, and so can skip the reference counts that slow its calls."""
+    options = {"fastmath": _FAST_MATH, "error_model": "numpy", "_nrt": False}
+    return numba.njit(cache=True, nogil=True, **options)(function)
+
+
+@contextmanager
+def on_compiling(tell: Callable[[str], None]) -> Iterator[None]:
+    """Call `tell` once, with an explanation, if any kernel is not in the cache yet."""
+
+    class Listener(event.Listener):
+        told = False
+
+        def on_start(self, _: object) -> None:
+            if not self.told:
+                self.told = True
+                tell("Compiling for this computer. That is slow, and happens only on a first run.")
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Listener()):
+        yield

@@ -1,4 +1,4 @@
-"""The exceptions that the package raises on purpose."""
+"""The exceptions and warnings that the package raises on purpose."""
 
 
 class InputError(ValueError):
@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class Cancelled(Exception):
     """The work stopped because `Progress.cancel` was called."""
+
+
+class AnalysisWarning(UserWarning):
+    """A number may be wrong or is missing. The message says why, and what to do."""

@@ -26,9 +26,10 @@ def measure_apertures(frame: Array, x: Array, y: Array, radius: int, halfwidth: 
         inner_sum = outer_sum = outer_squares = 0.0
         inner_count = outer_count = 0
         for i in range(max(row - halfwidth, 0), min(row + halfwidth + 1, height)):
+            room = radius * radius - (i - row) * (i - row)
             for j in range(max(column - halfwidth, 0), min(column + halfwidth + 1, width)):
-                value = frame[i, j] - level
-                if (i - row) ** 2 + (j - column) ** 2 <= radius**2:
+                value = frame[np.uint32(i), np.uint32(j)] - level
+                if (j - column) * (j - column) <= room:
                     inner_sum += value
                     inner_count += 1
                 else:

@@ -1,12 +1,10 @@
 """MSD curves, diffusion coefficients and jump lengths."""
 
-from collections.abc import Callable
-
 import numpy as np
 from matplotlib.figure import Figure
 
 from ..core._result import Result
-from ._plot import Plot
+from ._plot import Plot, has_values
 from ._wording import number, percent
 
 _EACH, _D = "diff_coeff_data", "diffusion coefficient"
@@ -73,26 +71,22 @@ def _draw_by_cell(figure: Figure, result: Result) -> None:
     axes.locator_params("x", integer=True)
 
 
-def _has(table: str, column: str) -> Callable[[Result], bool]:
-    return lambda result: (
-        column in result.tables.get(table, ()) and bool(result.tables[table][column].notna().any())
-    )
-
-
 PLOTS = (
-    Plot("msd", "Mean squared displacement", _has("ensemble_msd", "msd_um2"), _draw_msd),
+    Plot("msd", "Mean squared displacement", has_values("ensemble_msd", "msd_um2"), _draw_msd),
     Plot(
         "diffusion_coefficients",
         "Diffusion coefficients",
-        _has(_EACH, _D),
+        has_values(_EACH, _D),
         _draw_coefficients,
         x=(_EACH, _D),
     ),
-    Plot("jump_lengths", "Jump lengths and states", _has("jump_lengths", "jumps"), _draw_jumps),
+    Plot(
+        "jump_lengths", "Jump lengths and states", has_values("jump_lengths", "jumps"), _draw_jumps
+    ),
     Plot(
         "diffusion_by_stoichiometry",
         "D against stoichiometry",
-        _has(_EACH, "stoichiometry"),
+        has_values(_EACH, "stoichiometry"),
         _draw_against_stoichiometry,
         x=(_EACH, "stoichiometry"),
         y=(_EACH, _D),
@@ -100,7 +94,7 @@ PLOTS = (
     Plot(
         "diffusion_by_cell",
         "D in each cell",
-        _has("cell_diffusion", _D),
+        has_values("cell_diffusion", _D),
         _draw_by_cell,
         x=("cell_diffusion", "Cell"),
         y=("cell_diffusion", _D),

@@ -25,3 +25,12 @@ class Plot:
     draw: Callable[[Figure, Result], None]
     x: tuple[str, str] | None = None
     y: tuple[str, str] | None = None
+
+
+def has_values(table: str, column: str) -> Callable[[Result], bool]:
+    """A plot's `available`: whether a table's column holds any number."""
+
+    def available(result: Result) -> bool:
+        return column in result.tables.get(table, ()) and result.tables[table][column].notna().any()
+
+    return available

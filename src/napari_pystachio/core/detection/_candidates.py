@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from .._compiled import kernel
+from .._compiled import inner_kernel, kernel
 from .._result import Array
+from ._filter import blur
 from ._optics import (
     FIELDS,
     FLUX,
@@ -23,6 +24,7 @@ from ._optics import (
 
 _CELL_SIGMAS = 2.7  # the side of a cell of the background's grid
 _BACKGROUND_CELLS = 1.5  # the standard deviation of the background's blur
+_BLOCK = 32
 _CLIP = 2.5  # cells brighter than this many standard deviations hold a spot
 
 
@@ -33,7 +35,7 @@ def find_candidates(
 
     `flat` is left holding the frame less its background, and `filtered` the filter's output.
     """
-    cell = max(round(_CELL_SIGMAS * (optics.sigma_x + optics.sigma_y) / 2), 3)
+    cell = cell_side(optics)
     grid = background_grid(frame, cell, optics)
     subtract_grid(frame, grid, cell, flat)
     blur(flat, optics.sigma_x, optics.sigma_y, 2.0, filtered)
@@ -41,56 +43,8 @@ def find_candidates(
     return spots[np.argsort(-spots[:, FLUX], kind="stable")]
 
 
-@kernel
-def blur(image: Array, sigma_x: float, sigma_y: float, power: float, out: Array) -> None:
-    """A Gaussian filter whose weights within the image have unit norm.
-
-    With a `power` of 1 that keeps the mean, and with 2 the variance of white noise.
-    """
-    height, width = image.shape
-    across, column_scale = _taps(sigma_x, width, power)
-    down, row_scale = _taps(sigma_y, height, power)
-    reach = len(across) - 1
-    padded, blank = np.zeros(width + 2 * reach, np.float32), np.zeros(width, np.float32)
-    line = padded[reach:]
-    for i in range(height):
-        middle, target, tap = image[i], out[i], down[0]
-        for j in range(width):
-            line[j] = tap * middle[j]
-        for k in range(1, len(down)):
-            above = image[i - k] if i >= k else blank
-            below = image[i + k] if i + k < height else blank
-            tap = down[k]
-            for j in range(width):
-                line[j] += tap * (above[j] + below[j])
-        tap = across[0]
-        for j in range(width):
-            target[j] = tap * line[j]
-        for k in range(1, len(across)):
-            before, after, tap = padded[reach - k :], padded[reach + k :], across[k]
-            for j in range(width):
-                target[j] += tap * (before[j] + after[j])
-        tap = row_scale[i]
-        for j in range(width):
-            target[j] *= tap * column_scale[j]
-
-
-@kernel
-def _taps(sigma: float, length: int, power: float) -> tuple[Array, Array]:
-    """Half of a Gaussian, and for each place on a line the inverse norm of what lies on it."""
-    reach = int(2.5 * sigma + 0.5)
-    taps, scale = np.zeros(reach + 1, np.float32), np.zeros(length, np.float32)
-    for k in range(reach + 1):
-        taps[k] = math.exp(-(k**2) / (2 * sigma**2))
-    for place in range(length):
-        if reach < place < length - reach:
-            scale[place] = scale[place - 1]
-            continue
-        total = 0.0
-        for k in range(max(-reach, -place), min(reach + 1, length - place)):
-            total += taps[abs(k)] ** power
-        scale[place] = total ** (-1 / power)
-    return taps, scale
+def cell_side(optics: Optics) -> int:
+    return max(round(_CELL_SIGMAS * (optics.sigma_x + optics.sigma_y) / 2), 3)
 
 
 def background_grid(frame: Array, cell: int, optics: Optics) -> Array:
@@ -128,7 +82,7 @@ def _cell_means(frame: Array, cell: int) -> Array:
     return means
 
 
-@kernel
+@inner_kernel
 def _clip(means: Array, grid: Array, deviations: float, optics: Optics) -> None:
     for i in range(means.shape[0]):
         for j in range(means.shape[1]):
@@ -155,9 +109,13 @@ def subtract_grid(frame: Array, grid: Array, cell: int, out: Array) -> None:
             upper, lower, coarse = lower, upper, grid[min(loaded, rows - 1)]
             for j in range(width):
                 lower[j] = coarse[left[j]] + share[j] * (coarse[right[j]] - coarse[left[j]])
-        part, line, target = np.float32(place % 1), frame[i], out[i]
-        for j in range(width):
-            target[j] = line[j] - upper[j] - part * (lower[j] - upper[j])
+        _subtract_between(out[i], frame[i], upper, lower, np.float32(place % 1))
+
+
+@inner_kernel
+def _subtract_between(target: Array, line: Array, upper: Array, lower: Array, part: float) -> None:
+    for j in range(len(target)):
+        target[j] = line[j] - upper[j] - part * (lower[j] - upper[j])
 
 
 @kernel
@@ -165,6 +123,7 @@ def _peaks(filtered: Array, grid: Array, cell: int, optics: Optics, least: float
     height, width = filtered.shape
     sigma = math.sqrt(optics.sigma_x * optics.sigma_y)
     places = np.empty((height // 2 + 1) * (width // 2 + 1), np.int64)
+    columns = np.empty(width, np.int64)
     count = 0
     bar = np.float32(0)
     for i in range(height):
@@ -176,8 +135,9 @@ def _peaks(filtered: Array, grid: Array, cell: int, optics: Optics, least: float
             variance = variance_at(darkest, optics)
             lean = min(filter_skewness(optics, variance, sigma) * least / 8, 0.2)
             bar = np.float32(least * (1 + lean) * math.sqrt(variance * optics.excess))
-        for j in range(width):
-            if line[j] > bar and _is_peak(filtered, i, j):
+        for k in range(_above(line, bar, columns)):
+            j = columns[k]
+            if _is_peak(filtered, i, j):
                 variance = variance_at(levels[j // cell], optics)
                 score = line[j] / math.sqrt(variance * optics.excess)
                 if as_gaussian(score, optics, variance, sigma) > least:
@@ -190,16 +150,34 @@ def _peaks(filtered: Array, grid: Array, cell: int, optics: Optics, least: float
         top = filtered[i, j]
         spots[spot, X], spots[spot, Y] = j, i
         if 0 < j < width - 1:
-            spots[spot, X] += _vertex(filtered[i, j - 1], top, filtered[i, j + 1])
+            spots[spot, X] += vertex(filtered[i, j - 1], top, filtered[i, j + 1])
         if 0 < i < height - 1:
-            spots[spot, Y] += _vertex(filtered[i - 1, j], top, filtered[i + 1, j])
+            spots[spot, Y] += vertex(filtered[i - 1, j], top, filtered[i + 1, j])
         spots[spot, FLUX] = top * 2 * math.sqrt(math.pi) * sigma
         spots[spot, SIGMA_X], spots[spot, SIGMA_Y] = optics.sigma_x, optics.sigma_y
         spots[spot, STATE] = NEW
     return spots
 
 
-@kernel
+@inner_kernel
+def _above(line: Array, bar: float, places: Array) -> int:
+    """List the few places where `line` exceeds `bar`. Counting a block of them vectorises."""
+    count = 0
+    for start in range(0, len(line), _BLOCK):
+        if start + _BLOCK <= len(line):
+            block, found = line[start : start + _BLOCK], np.int32(0)
+            for j in range(_BLOCK):
+                found = np.int32(found + np.int32(block[j] > bar))
+            if not found:
+                continue
+        for j in range(start, min(start + _BLOCK, len(line))):
+            if line[np.uint64(j)] > bar:
+                places[count] = j
+                count += 1
+    return count
+
+
+@inner_kernel
 def _is_peak(image: Array, i: int, j: int) -> bool:
     """Whether no neighbour is higher. Of equal neighbours, the first is the peak."""
     value = image[i, j]
@@ -212,5 +190,6 @@ def _is_peak(image: Array, i: int, j: int) -> bool:
 
 
 @kernel
-def _vertex(before: float, top: float, after: float) -> float:
+def vertex(before: float, top: float, after: float) -> float:
+    """How far from the middle of three values their parabola peaks."""
     return (after - before) / (2 * (top - before) + 2 * (top - after))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compiled import kernel
+from .._compiled import inner_kernel
 from .._result import Array
 from ._optics import (
     CONVERGED,
@@ -66,7 +66,7 @@ def make_workspace(optics: Optics, shape: tuple[int, ...]) -> Workspace:
     )
 
 
-@kernel
+@inner_kernel
 def fit(
     frame: Array, light: Array, box: Box, group: Array, optics: Optics, work: Workspace
 ) -> float:
@@ -89,6 +89,10 @@ def fit(
             stride = max(stride / 2, 0.25)
         lead[STRENGTH] = lead[FLUX] ** 2 * normal[3 + FLUX, 3 + FLUX]
         normal[last, last] = 0.0
+        # Where the movie's background is known to be level, a free slope would only cost precision.
+        for k in range(1, 3):
+            normal[k, k] += optics.steepest**-2.0
+            normal[k, last] = normal[last, k] = normal[k, last] - plane[k] * optics.steepest**-2.0
         for unknown in range(first, free):
             _sweep(normal, last + 1, unknown)
         gain = -normal[last, last]
@@ -117,7 +121,7 @@ def fit(
     return cost
 
 
-@kernel
+@inner_kernel
 def _load(
     frame: Array, light: Array, box: Box, group: Array, optics: Optics, work: Workspace
 ) -> None:
@@ -141,7 +145,7 @@ def _load(
     work.plane[1] = work.plane[2] = 0.0
 
 
-@kernel
+@inner_kernel
 def _linearise(box: Box, group: Array, optics: Optics, work: Workspace) -> float:
     """Fill the normal equations, bordered by the gradient, and return the deviance."""
     top, left, height, width = box
@@ -204,7 +208,7 @@ def _linearise(box: Box, group: Array, optics: Optics, work: Workspace) -> float
     return cost
 
 
-@kernel
+@inner_kernel
 def _sweep(matrix: Array, size: int, pivot: int) -> None:
     """Solve for one more unknown by the sweep operator, in place.
 
@@ -223,7 +227,7 @@ def _sweep(matrix: Array, size: int, pivot: int) -> None:
     matrix[pivot, pivot] = -inverse
 
 
-@kernel
+@inner_kernel
 def _step(group: Array, normal: Array, box: Box, stride: float, optics: Optics) -> float:
     """Take the solved step within bounds, and return the largest change, in px or relative."""
     top, left, height, width = box

@@ -7,8 +7,9 @@ import numpy as np
 
 from .._result import Array
 from ._camera import Noise, saturation_level, standardise
-from ._candidates import find_candidates
+from ._candidates import background_grid, cell_side, find_candidates
 from ._fitting import MOST_TOGETHER, make_workspace
+from ._glow import keep_summits
 from ._optics import FIELDS, GONE, STATE, STRENGTH, Optics, X, Y
 from ._refining import refine
 
@@ -43,7 +44,7 @@ class Searcher:
         height, width = counts.shape
         spots[:, X] = spots[:, X].clip(-_EDGE_PX, width - _EDGE_PX)
         spots[:, Y] = spots[:, Y].clip(-_EDGE_PX, height - _EDGE_PX)
-        return spots
+        return keep_summits(spots, self.frame, optics, self._filtered)
 
     def scores(self, optics: Optics) -> Array:
         """A sample of the matched filter's output over the noise, on what the last search left."""
@@ -53,6 +54,12 @@ class Searcher:
         levels += self.light[sparse] - self._flat[sparse]
         variances = np.maximum(1 + optics.gain * levels, optics.least_variance)
         return (self._filtered[sparse] / np.sqrt(variances)).ravel()
+
+    def slopes(self, optics: Optics) -> Array:
+        """The steepness of the background that the last search left, over the frame."""
+        cell = cell_side(optics)
+        grid = background_grid(self._rest(), cell, optics)
+        return np.abs(np.concatenate([np.diff(grid, axis=axis).ravel() for axis in (0, 1)])) / cell
 
     def _rest(self) -> Array:
         return np.subtract(self.frame, self.light, out=self._flat)

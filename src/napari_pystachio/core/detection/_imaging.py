@@ -8,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from .._errors import InputError
+from .._mask_table import cells_at
 from .._movie import read_counts
 from .._progress import map_on_threads
 from .._result import Array
@@ -16,9 +17,9 @@ from ..settings import DetectionSettings
 from ._camera import Noise, measure_noise, tile_moments
 from ._chance import score_for
 from ._frames import Searcher
-from ._masking import cells_at
 from ._optics import (
     FIELDS,
+    FLUX,
     MISFIT,
     SATURATED,
     SIGNIFICANCE,
@@ -38,7 +39,12 @@ _ENOUGH_SPOTS = 30
 _FIRST_SIGMAS = (1.4, 2.8)  # px; between them they find spots from 0.6 to 4.5 px
 _SIGMA_RANGE = (0.55, 5.0)
 _GIVEN_SIGMA_RANGE = (0.3, 15.0)
-_MOST_ROUNDS = 5
+_MOST_ROUNDS = 6
+_WIDEST_PSF = 4.0
+_ASSUMED_SIGMA = 1.6  # px: a high-aperture objective at 80 to 100 nm a pixel
+_TIGHT_WINDOW = 3.6
+_LEAST_SLOPE = 1e-3
+_PLAINLY_SEEN = 8.0  # standard deviations
 
 
 @dataclass(frozen=True)
@@ -49,6 +55,7 @@ class Imaging:
     noise: Noise
     optics: Optics
     psf_spots: int | None  # how many spots gave the PSF's width; None where the user did
+    faint: bool  # whether many molecules are hard to tell from noise
 
 
 def estimate_imaging(source: Source, settings: DetectionSettings) -> Imaging:
@@ -93,12 +100,17 @@ class _Sample:
         self._contrast = max((float(np.ptp(counts)) for counts in self._counts), default=0.0)
         self._set_noise(self._each(self._raw_tiles), Optics(sigma, sigma))
         spots = self._search() if given else self._first_search()
+        measurable = True
         for _ in range(_MOST_ROUNDS):
             self._set_noise(self._each(self._residual_tiles), self._optics)
-            if given or not _enough(spots):
+            if given or not (measurable and _enough(spots)):
                 break
             before = self._optics
             self._optics = _with_psf(before, spots)
+            if min(self._optics[:2]) > _WIDEST_PSF:
+                # Each wider search took in more of the cells' glow: these are not molecules' images.
+                measurable = False
+                self._optics = before._replace(sigma_x=_ASSUMED_SIGMA, sigma_y=_ASSUMED_SIGMA)
             change = max(abs(math.log(self._optics[axis] / before[axis])) for axis in (0, 1))
             if change < 0.03:
                 break
@@ -106,8 +118,15 @@ class _Sample:
         else:
             self._set_noise(self._each(self._residual_tiles), self._optics)
         optics = self._optics._replace(misfit=_typical_misfit(spots), excess=self._excess())
-        count = None if given else len(spots) if _enough(spots) else 0
-        return Imaging(self._source.frames, self._noise, optics, count)
+        slopes = np.concatenate([[0], *self._each(lambda k: self._searchers[k].slopes(optics))])
+        optics = optics._replace(steepest=float(np.quantile(slopes, 0.999)) + _LEAST_SLOPE)
+        count = None if given else len(spots) if measurable and _enough(spots) else 0
+        faint = len(spots) < 5 or np.quantile(spots[:, SIGNIFICANCE], 0.1) < _PLAINLY_SEEN
+        if len(spots) >= 5:
+            optics = optics._replace(dim_flux=float(np.quantile(spots[:, FLUX], 0.2)))
+        if not faint:  # plain spots need less background around them, and that is faster
+            optics = optics._replace(window=_TIGHT_WINDOW)
+        return Imaging(self._source.frames, self._noise, optics, count, bool(faint))
 
     def _each(self, function: Callable[[int], _Output]) -> list[_Output]:
         return list(

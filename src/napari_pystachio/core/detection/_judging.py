@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._compiled import kernel
+from .._compiled import inner_kernel
 from .._result import Array
 from ._fitting import Box, Workspace
 from ._optics import (
@@ -21,13 +21,15 @@ from ._optics import (
 )
 
 _CLOSEST_SIGMAS = 1.3  # a closer pair cannot be told from one spot that moved
+_SMEAR_SIGMAS, _SMEAR_FLUX = 4.0, 1.5
 _RING_SIGMAS = 3.2
+_LINE_SIGMAS = (-4.4, 4.4, -2.2, 2.2)
 _RING = np.array([(math.cos(k * math.pi / 6), math.sin(k * math.pi / 6)) for k in range(6)])
 
 
-@kernel
-def is_part_of(spot: Array, other: Array) -> bool:
-    """Whether `spot` is too near to the brighter `other`, or faint enough to be its halo.
+@inner_kernel
+def is_part_of(spot: Array, other: Array, optics: Optics) -> bool:
+    """Whether `spot` is too near to the brighter `other`, its smear, or its halo.
 
     The bound on the halo lies just above the first rings of an Airy pattern.
     """
@@ -37,11 +39,17 @@ def is_part_of(spot: Array, other: Array) -> bool:
     squared = (spot[X] - other[X]) ** 2 + (spot[Y] - other[Y]) ** 2
     if squared < _CLOSEST_SIGMAS**2 * (area + other_area) / 2:
         return True
+    # A molecule that moves during the exposure looks like a pair that has one molecule's light.
+    if (
+        squared < _SMEAR_SIGMAS**2 * area
+        and spot[FLUX] + other[FLUX] < _SMEAR_FLUX * optics.dim_flux
+    ):
+        return True
     halo = min(0.2, 6 * (other_area / squared) ** 2)
     return spot[FLUX] / area < halo * other[FLUX] / other_area
 
 
-@kernel
+@inner_kernel
 def overdispersion(cost: float, box: Box) -> float:
     """The deviance per pixel where it is clearly above 1, and otherwise 1."""
     pixels = box[2] * box[3]
@@ -49,12 +57,12 @@ def overdispersion(cost: float, box: Box) -> float:
     return 1 + (ratio - 1) * _ramp((ratio - 1) / math.sqrt(2 / pixels), 2.5, 5.0)
 
 
-@kernel
+@inner_kernel
 def _ramp(value: float, start: float, stop: float) -> float:
     return min(max((value - start) / (stop - start), 0.0), 1.0)
 
 
-@kernel
+@inner_kernel
 def significance(
     frame: Array, light: Array, box: Box, spot: Array, cost: float, optics: Optics, work: Workspace
 ) -> float:
@@ -97,12 +105,53 @@ def significance(
         return 0.0
 
     area = 2 * math.pi * spot[SIGMA_X] * spot[SIGMA_Y]
+    if _on_a_line(frame, spot, ground, flux / area, optics):
+        return 0.0
     flux -= area * _ridge(frame, light, spot, ground, flux / area, math.sqrt(variance))
     score = flux * math.sqrt(norm / (variance * max(optics.excess, overdispersion(cost, box))))
     return as_gaussian(score, optics, variance, math.sqrt(spot[SIGMA_X] * spot[SIGMA_Y]))
 
 
-@kernel
+@inner_kernel
+def _on_a_line(frame: Array, spot: Array, ground: float, peak: float, optics: Optics) -> bool:
+    """Whether the frame stays bright along a line through the spot: a field's edge, or a rod.
+
+    `_ridge` misses this once a row of false spots has taken up the line's light.
+    """
+    wide = spot[SIGMA_X] * spot[SIGMA_Y] > 1.5 * optics.sigma_x * optics.sigma_y
+    for k in range(len(_RING)):
+        step_x, step_y = optics.sigma_x * _RING[k, 0], optics.sigma_y * _RING[k, 1]
+        lit = True
+        for side in _LINE_SIGMAS:
+            lit = (
+                lit
+                and _patch(frame, spot[X] + side * step_x, spot[Y] + side * step_y)
+                > ground + 0.4 * peak
+            )
+        # A wide focus is bright along every line.
+        for side in _LINE_SIGMAS[:2]:
+            if lit and wide:
+                lit = (
+                    _patch(frame, spot[X] - side * step_y, spot[Y] + side * step_x)
+                    < ground + 0.2 * peak
+                )
+        if lit:
+            return True
+    return False
+
+
+@inner_kernel
+def _patch(frame: Array, x: float, y: float) -> float:
+    """The mean of 3 × 3 pixels, moved inside the frame."""
+    total = 0.0
+    for i in range(int(y - 0.5), int(y - 0.5) + 3):
+        row = np.uint32(min(max(i, 0), frame.shape[0] - 1))
+        for j in range(int(x - 0.5), int(x - 0.5) + 3):
+            total += frame[row, np.uint32(min(max(j, 0), frame.shape[1] - 1))]
+    return total / 9
+
+
+@inner_kernel
 def _ridge(
     frame: Array, light: Array, spot: Array, ground: float, peak: float, noise: float
 ) -> float:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compiled import kernel
+from .._compiled import inner_kernel
 from .._result import Array
 
 # The columns of an array of spots.
@@ -45,20 +45,23 @@ class Optics(NamedTuple):
     misfit: float = 0.0  # MISFIT over STRENGTH, of a typical spot
     background: float = math.nan  # NaN where it is to be fitted
     saturation: float = math.inf
+    window: float = 4.5  # how far a fit looks, in PSF widths
+    steepest: float = 1e3  # the spread of the background's slope, per px
+    dim_flux: float = 0.0  # of the dimmer molecules in the movie
 
 
-@kernel
+@inner_kernel
 def variance_at(level: float, optics: Optics) -> float:
     return max(1.0 + optics.gain * level, optics.least_variance)
 
 
-@kernel
+@inner_kernel
 def widest(optics: Optics) -> float:
     """Anything broader than this standard deviation is background."""
     return max(4.5, 1.1 * (optics.sigma_x + optics.sigma_y))
 
 
-@kernel
+@inner_kernel
 def fill_profile(
     profiles: Array, row: int, first: int, count: int, centre: float, sigma: float
 ) -> None:
@@ -82,7 +85,7 @@ def fill_profile(
         area, height, moment = next_area, next_height, next_height * distance
 
 
-@kernel
+@inner_kernel
 def draw(light: Array, spot: Array, sign: float, profiles: Array) -> None:
     """Add a spot's image to `light`, or with a sign of -1 take it away."""
     reach_x, reach_y = DRAWN_SIGMAS * spot[SIGMA_X], DRAWN_SIGMAS * spot[SIGMA_Y]
@@ -98,7 +101,7 @@ def draw(light: Array, spot: Array, sign: float, profiles: Array) -> None:
             light[row, np.uint32(left + j)] += amount * profiles[across, 0, j]
 
 
-@kernel
+@inner_kernel
 def as_gaussian(score: float, optics: Optics, variance: float, sigma: float) -> float:
     """The Gaussian score that noise reaches as rarely as the skewed filter reaches `score`.
 
@@ -110,7 +113,7 @@ def as_gaussian(score: float, optics: Optics, variance: float, sigma: float) -> 
     return score * math.sqrt(2 * ((1 + lean) * math.log1p(lean) - lean)) / lean
 
 
-@kernel
+@inner_kernel
 def filter_skewness(optics: Optics, variance: float, sigma: float) -> float:
     """The skewness of noise after a Gaussian filter, for which Σg³ / (Σg²)^1.5 = 2 / (3 √π σ)."""
     return optics.skew / math.sqrt(variance) * 2 / (3 * math.sqrt(math.pi) * sigma)

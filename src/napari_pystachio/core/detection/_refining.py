@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._compiled import kernel
+from .._compiled import inner_kernel, kernel
 from .._result import Array
 from ._fitting import MOST_TOGETHER, Workspace, fit
 from ._judging import is_part_of, overdispersion, significance
@@ -99,7 +99,7 @@ def refine(
 
             real = lead[SIGNIFICANCE] >= least
             for k in range(around):
-                real = real and not is_part_of(lead, spots[nearby[k]])
+                real = real and not is_part_of(lead, spots[nearby[k]], optics)
                 # What spoils its window may be a neighbour that is yet to be fitted.
                 if sweep == 0 and spots[nearby[k], STATE] == NEW:
                     lead[STATE] = PENDING
@@ -110,14 +110,14 @@ def refine(
                 spots[nearby[k], STATE] = max(spots[nearby[k], STATE], PENDING)
 
 
-@kernel
+@inner_kernel
 def _enter(spots: Array, spot: int, heads: Array, chain: Array) -> None:
     row = min(max(int(spots[spot, Y]) // _CELL, 0), heads.shape[0] - 1)
     column = min(max(int(spots[spot, X]) // _CELL, 0), heads.shape[1] - 1)
     chain[spot], heads[row, column] = heads[row, column], spot
 
 
-@kernel
+@inner_kernel
 def _neighbours(
     spots: Array,
     spot: int,

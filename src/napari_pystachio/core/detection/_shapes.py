@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._compiled import kernel
+from .._compiled import inner_kernel
 from .._result import Array
 from ._fitting import MOST_TOGETHER, WINDOW_WIDESTS, Box, Workspace, fit
 from ._judging import is_part_of, overdispersion
@@ -24,14 +24,14 @@ from ._optics import (
     widest,
 )
 
-_WINDOW_SIGMAS, _WIDE_WINDOW_SIGMAS = 4.5, 3.0
+_WIDE_WINDOW_SIGMAS = 3.0
 _WIDTH_GAIN = 13.0  # χ² that two free widths must gain: chance gives it to 1 spot in 700
 _MOST_ADDED = 3
 _ADDED_COST = 5.0  # χ² by which each further spot must beat the one wide focus
 _ROUND_FOCUS = 1.5  # times the PSF along both axes: no pair looks like that
 
 
-@kernel
+@inner_kernel
 def window(frame: Array, group: Array, optics: Optics) -> Box:
     """The pixels that show the spots of `group` and enough background around them."""
     top, height = _span(group, np.int64(1), optics.sigma_y, frame.shape[0], optics)
@@ -39,11 +39,11 @@ def window(frame: Array, group: Array, optics: Optics) -> Box:
     return top, left, height, width
 
 
-@kernel
+@inner_kernel
 def _span(group: Array, axis: int, psf: float, length: int, optics: Optics) -> tuple[int, int]:
     low, high = math.inf, -math.inf
     for spot in range(len(group)):
-        reach = max(_WINDOW_SIGMAS * psf, _WIDE_WINDOW_SIGMAS * group[spot, SIGMA_X + axis], 4.0)
+        reach = max(optics.window * psf, _WIDE_WINDOW_SIGMAS * group[spot, SIGMA_X + axis], 4.0)
         low = min(low, group[spot, X + axis] - reach)
         high = max(high, group[spot, X + axis] + reach)
     centre, limit = group[0, X + axis], WINDOW_WIDESTS * widest(optics)
@@ -51,13 +51,13 @@ def _span(group: Array, axis: int, psf: float, length: int, optics: Optics) -> t
     return start, int(min(high, centre + limit, length - 1.0) + 1.5) - start
 
 
-@kernel
+@inner_kernel
 def copy_spot(source: Array, target: Array) -> None:
     for field in range(FIELDS):
         target[field] = source[field]
 
 
-@kernel
+@inner_kernel
 def reshape(
     frame: Array,
     light: Array,
@@ -98,7 +98,7 @@ def reshape(
             if previous - cost < split_gain * max(optics.excess, overdispersion(cost, box)):
                 break
             better = cost + _ADDED_COST * scale * (total - count - 1) < wide_cost + 1
-            if better and plain_cost - cost > needed and _distinct(many[:total]):
+            if better and plain_cost - cost > needed and _distinct(many[:total], optics):
                 for spot in range(total):
                     copy_spot(many[spot], group[spot])
                 return total
@@ -113,7 +113,7 @@ def reshape(
     return count
 
 
-@kernel
+@inner_kernel
 def _split(spot: Array, twin: Array) -> None:
     """Share `spot` with `twin` along the axis on which it is longer than the PSF."""
     xx, yy, xy = spot[STRETCH_XX], spot[STRETCH_YY], spot[STRETCH_XY]
@@ -127,10 +127,10 @@ def _split(spot: Array, twin: Array) -> None:
         twin[axis] -= shift
 
 
-@kernel
-def _distinct(group: Array) -> bool:
+@inner_kernel
+def _distinct(group: Array, optics: Optics) -> bool:
     for spot in range(len(group)):
         for other in range(len(group)):
-            if spot != other and is_part_of(group[spot], group[other]):
+            if spot != other and is_part_of(group[spot], group[other], optics):
                 return False
     return True

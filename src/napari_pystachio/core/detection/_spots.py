@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._columns import SPOT_COLUMNS
+from .._mask_table import cells_at
 from .._movie import blocks, read_counts
 from .._photometry import measure_apertures
 from .._progress import map_on_threads
@@ -16,11 +17,10 @@ from .._result import Array, Note, Result
 from .._source import Source
 from ..settings import DetectionSettings
 from . import _optics as field
-from ._chance import keep_significant, near_weight, score_for
+from ._chance import is_outshone, keep_significant, set_bars
 from ._classic import locate
 from ._frames import Searcher
 from ._imaging import Imaging, estimate_imaging
-from ._masking import cells_at
 
 _LOCATED = ("x", "y", "converged", "widthx", "widthy", "precision_x", "precision_y")
 _FITTED = (*_LOCATED, "fitted_intensity", "saturated", "significance")
@@ -30,6 +30,7 @@ _FIELDS = [
     *(field.ERROR_X, field.ERROR_Y, field.FLUX, field.SATURATED, field.SIGNIFICANCE),
 ]
 _LEAST_IN_APERTURE = 0.9
+_MOST_BLURRED, _JUDGED_SPOTS = 0.2, 3000
 
 _Columns = dict[str, Array]
 
@@ -98,7 +99,7 @@ def _search(
     return _select(spots, spots["cell"] > 0)
 
 
-def _select(spots: _Columns, rows: Array) -> _Columns:
+def _select(spots: _Columns, rows: Array | slice) -> _Columns:
     return {name: column[rows] for name, column in spots.items()}
 
 
@@ -107,8 +108,8 @@ def _auto(source: Source, settings: DetectionSettings, imaging: Imaging) -> _Col
     assert movie is not None
     shape, allowed = movie.shape[1:], settings.false_spots
     area = shape[0] * shape[1] if source.mask is None else max(np.count_nonzero(source.mask), 1)
-    least = score_for(allowed * near_weight(allowed), area, optics)
-    least = max(least, min(score_for(allowed, area, optics), 3.5))  # in a small mask
+    bars = set_bars(allowed, area, optics, faint=imaging.faint)
+    least = min(bars.paired, bars.bridging)
     own = threading.local()
 
     def find(frame: Array) -> Array:
@@ -117,11 +118,11 @@ def _auto(source: Source, settings: DetectionSettings, imaging: Imaging) -> _Col
         return own.searcher.search(frame, imaging.noise, optics, least, allowed)[:, _FIELDS]
 
     # The frames on either side have a say in which faint spots are kept.
-    start = frames.start - (frames.start - 1 in imaging.frames)
-    stop = frames.stop + (frames.stop in imaging.frames)
+    start = frames.start - (imaging.faint and frames.start - 1 in imaging.frames)
+    stop = frames.stop + (imaging.faint and frames.stop in imaging.frames)
     spots = _search(source, settings, _FITTED, find, range(start, stop))
     xy = np.column_stack([spots["x"], spots["y"]])
-    keep = keep_significant(spots["frame"], xy, spots["significance"], allowed, area, optics)
+    keep = keep_significant(spots["frame"], xy, spots["significance"], bars)
     keep &= (spots["frame"] >= frames.start) & (spots["frame"] < frames.stop)
     if settings.snr_filter_cutoff is not None:
         keep &= spots["SNR"] > settings.snr_filter_cutoff
@@ -145,6 +146,13 @@ def _describe(imaging: Imaging, settings: DetectionSettings) -> dict[str, Any]:
     }
 
 
+def _blurred_share(spots: _Columns, sigma: float) -> float:
+    some = _select(spots, np.s_[:_JUDGED_SPOTS])
+    xy = np.column_stack([some["x"], some["y"]])
+    crowded = is_outshone(some["frame"], xy, some["significance"], 3 * sigma)
+    return float(np.mean(crowded | (np.maximum(some["widthx"], some["widthy"]) > 1.8 * sigma)))
+
+
 def _cautions(spots: _Columns, imaging: Imaging, settings: DetectionSettings) -> list[Note]:
     notes = []
     count, saturated, sigma = len(spots["x"]), int(spots["saturated"].sum()), _psf_width(imaging)
@@ -156,10 +164,16 @@ def _cautions(spots: _Columns, imaging: Imaging, settings: DetectionSettings) ->
         notes.append(Note(text, warning=True))
     if count and imaging.psf_spots == 0:
         text = (
-            f"Too few spots to measure the PSF's width, so {sigma:.1f} px was assumed. Set "
+            f"Too few spots share one width to tell the PSF's, so {sigma:.1f} px was assumed. Set "
             "psf_width if you know it."
         )
         notes.append(Note(text))
+    if count and (share := _blurred_share(spots, sigma)) > _MOST_BLURRED:
+        text = (
+            f"{share:.0%} of the spots overlap another or are much wider than the PSF. Some may be "
+            "the glow of a cell and not molecules: look at them in the image before you use them."
+        )
+        notes.append(Note(text, warning=True))
     inside = -math.expm1(-(settings.inner_mask_radius**2) / (2 * sigma**2))
     if count and inside < _LEAST_IN_APERTURE:
         radius = math.ceil(3 * sigma)

@@ -4,7 +4,7 @@ import contextlib
 import errno
 import os
 import secrets
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 
 from .._errors import InputError
@@ -23,7 +23,9 @@ def write_files(files: Mapping[Path, Content]) -> None:
 
     A content is bytes, or a function that writes to the path it is given.
     """
-    temporary = {path: path.with_name(f".{secrets.token_hex(8)}.part") for path in files}
+    temporary = {
+        path: path.with_name(f".{path.name}.{secrets.token_hex(4)}.part") for path in files
+    }
     try:
         for path, content in files.items():
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -37,6 +39,7 @@ def write_files(files: Mapping[Path, Content]) -> None:
                 os.fsync(written.fileno())
         for path in files:
             temporary[path].replace(path)
+        _sweep(files)
     except OSError as error:
         cure = _CURES.get(
             error.errno or 0,
@@ -48,3 +51,26 @@ def write_files(files: Mapping[Path, Content]) -> None:
         for leftover in temporary.values():
             with contextlib.suppress(OSError):
                 leftover.unlink()
+
+
+def _sweep(paths: Collection[Path]) -> None:
+    """Remove what a killed attempt at the same files left behind."""
+    for folder in {path.parent for path in paths}:
+        with contextlib.suppress(OSError):
+            for leftover in folder.glob(".*.part"):
+                if folder / leftover.name[1:].rsplit(".", 2)[0] in paths:
+                    leftover.unlink()
+
+
+def check_writable(folder: Path) -> None:
+    """Fail now, not after a long analysis, if nothing can be written in `folder`."""
+    probe = folder / f".pystachio-{secrets.token_hex(4)}"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        probe.touch()
+        probe.unlink()
+    except OSError as error:
+        raise InputError(
+            f"Cannot write in {folder}: {error.strerror or error}. Choose a folder that you can "
+            "write to (output_dir)."
+        ) from None

@@ -12,7 +12,7 @@ from ._linking import LinkingSettings
 from ._parsing import allowed, as_text, find_key
 from ._reading import ReadingSettings
 from ._scoring import ScoringSettings
-from ._settings import KEYS, SECTIONS, Settings, method_notes
+from ._settings import KEYS, SECTIONS, Settings, in_effect, method_notes
 from ._simulation import SimulationSettings
 from ._stoichiometry import StoichiometrySettings
 
@@ -38,6 +38,7 @@ __all__ = [
     "allowed",
     "as_text",
     "find_key",
+    "in_effect",
     "keys_of",
     "method_notes",
 ]

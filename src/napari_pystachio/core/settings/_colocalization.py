@@ -20,8 +20,7 @@ class ColocalizationSettings(LaserOrder, MethodSettings):
     colocalize_n_frames: int = setting(
         5,
         "Least time together",
-        "How long two trajectories must overlap to be a pair: in a row under auto, in all under "
-        "classic.",
+        "In how many frames two trajectories must overlap to be a pair.",
         unit="frames",
         essential=True,
         ge=1,
@@ -49,7 +48,9 @@ class ColocalizationSettings(LaserOrder, MethodSettings):
         unset="register from the sample's own spots",
         essential=True,
     )
-    fret: bool = setting(False, "FRET", "Measure FRET in pairs and immobile spots.", essential=True)
+    fret: bool = setting(
+        False, "FRET", "Measure FRET in pairs, and in spots that one channel shows.", essential=True
+    )
     fret_donor: Literal["L", "R"] = setting("L", "Donor channel", "The channel of the donor.")
     fret_leakage: float = setting(
         0.0,

@@ -11,7 +11,7 @@ CLASSIC_SNR_CUTOFF = 0.4
 
 class DetectionSettings(MethodSettings):
     false_spots: float = setting(
-        0.05,
+        0.03,
         "False spots",
         "The sensitivity of auto: how many spots a frame of pure noise may give. More finds "
         "dimmer molecules.",

@@ -1,6 +1,7 @@
 """Settings of the run as a whole."""
 
 from pathlib import Path
+from typing import Literal
 
 from .._progress import available_cores
 from ._field import MethodSettings, setting
@@ -26,9 +27,12 @@ class GeneralSettings(MethodSettings):
         None,
         "Cell mask",
         "An image of cell labels, 0 outside. Only spots in cells are kept, and each records its "
-        "cell.",
+        "cell. {root} stands for each movie's path without its extension.",
         unset="no mask",
         aliases=("cell_mask",),
+    )
+    export: Literal["csv", "trackmate", "thunderstorm"] | None = setting(
+        None, "Export", "Also write the trajectories for another program.", unset="no export"
     )
 
     @property

@@ -86,6 +86,15 @@ KEYS: dict[str, Key] = {
 }
 
 
+def in_effect(settings: Settings) -> dict[str, Any]:
+    """Every key of the analysis with its value; None where the data or the method decide."""
+    values: dict[str, Any] = {}
+    for section in SECTIONS:
+        if section != "simulation":
+            values |= getattr(settings, section).model_dump(mode="json")
+    return values
+
+
 def method_notes(settings: Settings) -> tuple[Note, ...]:
     """Says when a key selected `classic`, or is ignored because `auto` was asked for."""
     names = ", ".join(_classic_keys(settings.given))

@@ -25,8 +25,8 @@ def to_pixels(
     given_unit: str | None,
     given_size: float | None,
     notes: list[Note],
-) -> tuple[pd.DataFrame, float | None]:
-    """`table` with lengths in pixels and precision in nm; and the pixel size of the file."""
+) -> tuple[pd.DataFrame, float | None, bool]:
+    """`table` in pixels (precision in nm), the file's pixel size, and `nominal_pixels`."""
     unit = given_unit or foreign.units.get("x") or _assumed_unit(path, foreign.kind, notes)
     microns = _microns(path, unit)
     stated = None
@@ -64,7 +64,7 @@ def to_pixels(
             f"{path} has a position of {farthest:.3g} pixels, as when a spreadsheet has lost the "
             "decimal marks. Use the original export, or set table_unit."
         )
-    return table, stated
+    return table, stated, bool(microns and not stated)
 
 
 def _assumed_unit(path: Path, kind: str, notes: list[Note]) -> str:

@@ -26,6 +26,8 @@ class ImportedTable(NamedTuple):
     pixel_size: float | None
     frame_time: float | None
     notes: tuple[Note, ...]
+    # The file gave distances and no pixel size, so the pixels hold only for the size then known.
+    nominal_pixels: bool = False
 
 
 def table_kind(path: Path) -> str | None:
@@ -56,7 +58,8 @@ def read_table(
         text = f"{(~placed).sum():,} rows of {path.name} have no frame, x or y, and are left out."
         notes.append(Note(text, warning=True))
         table = table[placed]
-    table, stated_size = to_pixels(path, foreign, table, settings.table_unit, pixel_size, notes)
+    unit = settings.table_unit
+    table, stated_size, nominal = to_pixels(path, foreign, table, unit, pixel_size, notes)
     frames, step = to_frames(path, foreign, table["frame"], settings, frame_time, notes)
     table = tidy_tracks(path, foreign.kind, table.assign(frame=frames), notes)
     if any(
@@ -68,7 +71,8 @@ def read_table(
     stated_time = step or trusted_frame_time(path, foreign, frame_time, notes)
     ours = [name for name in TRAJECTORY_COLUMNS if name in table]
     table = table[[*ours, *(name for name in table if name not in ours)]]
-    return ImportedTable(table.reset_index(drop=True), stated_size, stated_time, tuple(notes))
+    table = table.reset_index(drop=True)
+    return ImportedTable(table, stated_size, stated_time, tuple(notes), nominal)
 
 
 def _read(path: Path) -> Foreign:

@@ -1,0 +1,5 @@
+"""The pystachio command. Only the command is public, not this package."""
+
+from ._main import main
+
+__all__ = ["main"]

@@ -1,0 +1,142 @@
+"""Running what the command line asks for."""
+
+import os
+import shlex
+import sys
+import webbrowser
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from .. import __version__
+from ..core import InputError, io
+from ..core.batch import Fate, is_batch, run_batch
+from ..core.jobs import output_root, process, simulate_to_files
+from ..figures import render_files
+from ._arguments import Request, parse
+from ._console import print_analysis, print_notes, print_written, progress_bar, say
+from ._help import help_text, usage
+from ._viewer import open_napari, why_no_window
+
+_FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
+_DEBUG_VARIABLE = "PYSTACHIO_DEBUG"
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status."""
+    try:
+        return _dispatch(list(sys.argv[1:] if arguments is None else arguments))
+    except InputError as error:
+        say(f"pystachio: {error}", error=True)
+        return _BAD_INPUT
+    except KeyboardInterrupt:
+        say("pystachio: stopped. Results that were already written are intact.", error=True)
+        return _INTERRUPTED
+    except BrokenPipeError:  # piped into head
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _FAILED
+    except MemoryError:
+        say("pystachio: out of memory. Analyse fewer frames (num_frames) or a crop.", error=True)
+        return _FAILED
+    except Exception as error:
+        if os.environ.get(_DEBUG_VARIABLE):
+            raise
+        advice = f"If the input is sound, this is a bug; {_DEBUG_VARIABLE}=1 shows where."
+        say(f"pystachio: {type(error).__name__}: {error}. {advice}", error=True)
+        return _FAILED
+
+
+def _dispatch(arguments: list[str]) -> int:
+    if not arguments:
+        say(usage(), error=True)
+        return _BAD_INPUT
+    first, rest = arguments[0].lower(), arguments[1:]
+    if first == "help":
+        say("\n\n".join(map(help_text, rest)) or help_text())
+    elif {"-h", "--help"}.intersection(arguments):
+        say(help_text())
+    elif first == "--version":
+        say(f"napari-pystachio {__version__}")
+    elif first == "app":
+        open_napari([_viewable(Path(name)) for name in rest])
+    else:
+        return _run(parse(arguments))
+    return 0
+
+
+def _run(request: Request) -> int:
+    print_notes(request.notes)
+    if "simulate" in request.tasks:
+        request = _simulate(request)
+    status, shown = 0, None
+    if tasks := [task for task in request.tasks if task not in ("simulate", "view")]:
+        run = _run_batch if is_batch(request.root) else _run_one
+        status, written = run(request, tasks)
+        print_written(written)
+        shown = written[-1]
+        if request.settings.general.display_figures:
+            _display(next(path for path in written if path.suffix == ".html"))
+    if "view" in request.tasks:
+        _view(request, shown)
+    return status
+
+
+def _simulate(request: Request) -> Request:
+    """Write the simulation, and return the request as it applies to that movie."""
+    settings = request.settings
+    with progress_bar() as progress:
+        made, written = simulate_to_files(output_root(request.root, settings), settings, progress)
+    frames, height, width = made.movie.shape
+    spots = made.truth["trajectory"].nunique()
+    say(
+        f"Simulated {spots} spots in {frames} frames of {width} × {height} pixels (seed={made.seed})"
+    )
+    print_written(written)
+    # Here I_single is the simulation's brightness, which the analysis should find for itself.
+    if "calculate_isingle" not in settings.given:
+        known = dict.fromkeys(("I_single", "L_isingle", "R_isingle"))
+        settings = settings.replace(**known)
+    if made.mask is not None and settings.general.mask_file is None:
+        settings = settings.replace(mask_file=written[-1])
+    return replace(request, root=written[1], settings=settings)
+
+
+def _run_one(request: Request, tasks: list[str]) -> tuple[int, list[Path]]:
+    if request.settings.batch.scheduler:
+        raise InputError("scheduler runs batches. Give a folder or a pattern as ROOT, or unset it.")
+    with progress_bar() as progress:
+        analysis, written = process(request.root, tasks, request.settings, progress, render_files)
+    print_analysis((analysis.movie_path or request.root).name, analysis)
+    return 0, written
+
+
+def _run_batch(request: Request, tasks: list[str]) -> tuple[int, list[Path]]:
+    def announce(name: str, fate: Fate) -> None:
+        words = {"analysed": "done", "skipped": "already done", "failed": f"FAILED. {fate.error}"}
+        say(f"{name}: {words[fate.status]}", error=fate.status == "failed")
+
+    with progress_bar() as progress:
+        batch = run_batch(request.root, tasks, request.settings, progress, render_files, announce)
+    print_analysis(f"All of {request.root}", batch.pooled)
+    return _FAILED if batch.failures else 0, batch.written
+
+
+def _display(report: Path) -> None:
+    # With no screen, the browser would be a text one that takes over the terminal.
+    if why_no_window(needs_qt=False) or not webbrowser.open(report.resolve().as_uri()):
+        say(f"No browser could be opened. The figures are in {report.resolve()}")
+
+
+def _view(request: Request, summary: Path | None) -> None:
+    saved = io.summary_path(output_root(request.root, request.settings))
+    if summary is None and saved.exists() and "simulate" not in request.tasks:
+        summary = saved
+    target = summary or _viewable(request.root)
+    if obstacle := why_no_window():
+        say(f"{obstacle} To see it there: pystachio app {shlex.quote(str(target.resolve()))}")
+    else:
+        open_napari([target])
+
+
+def _viewable(path: Path) -> Path:
+    return path if path.is_file() else io.find_movie(path)

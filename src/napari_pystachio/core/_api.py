@@ -1,0 +1,226 @@
+"""The public functions: thin fronts over the pipeline, which the command and the widgets share."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from . import io, pipeline, scoring, simulation
+from ._analysis import WHOLE, Analysis
+from ._calibration import DEFAULT_PIXEL_SIZE, choose_calibration
+from ._errors import AnalysisWarning, InputError
+from ._movie import Movie, as_movie
+from ._progress import Progress
+from ._result import Note, Result
+from .linking import link_spots
+from .settings import Settings, method_notes
+from .simulation import Simulation
+
+_Path = str | PathLike[str]
+_NOMINAL_SIZE = "nominal_pixel_size"  # in `attrs`: what a file's distances were divided by
+
+
+def open_movie(path: _Path, settings: Settings | None = None) -> Movie:
+    """Open a movie without reading its frames.
+
+    Parameters
+    ----------
+    path : path
+        A movie, with or without its extension, or a folder with a file per frame.
+    settings : Settings, optional
+        `position`, `channel` and `plane` choose within a file that holds several movies.
+    """
+    movie = io.open_movie(io.find_movie(Path(path)), _or_default(settings).reading)
+    _warn(movie.notes)
+    return movie
+
+
+def detect(
+    movie: Any,
+    settings: Settings | None = None,
+    *,
+    mask: Any = None,
+    progress: Progress | None = None,
+) -> pd.DataFrame:
+    """Find the spots in every lit frame.
+
+    Parameters
+    ----------
+    movie : array-like
+        (frames, y, x), or one (y, x) image.
+    settings : Settings, optional
+    mask : array-like, optional
+        Cell labels, 0 outside. Only spots in cells are kept.
+    progress : Progress, optional
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per spot, as in `ROOT_spots.tsv`. Its `attrs` hold what was learnt from the movie.
+    """
+    settings = _or_default(settings)
+    inputs = _inputs(as_movie(movie), mask, settings)
+    if len(pipeline.make_feeds(inputs, settings, Progress())) > 1:
+        raise InputError("detect returns one channel's spots. Set use_channel, or call analyse.")
+    analysis = pipeline.run_steps(["detection"], inputs, settings, progress or Progress())
+    _warn([*method_notes(settings), *analysis.channel().notes])
+    return _table_of(analysis.channel(), "spots")
+
+
+def link(
+    spots: pd.DataFrame, settings: Settings | None = None, *, progress: Progress | None = None
+) -> pd.DataFrame:
+    """Join spots into trajectories.
+
+    Parameters
+    ----------
+    spots : pandas.DataFrame
+        Needs `frame`, `x` and `y`; other columns are carried along.
+    settings : Settings, optional
+    progress : Progress, optional
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per linked spot, as in `ROOT_trajectories.tsv`. Its `attrs` hold the radius used.
+    """
+    result = link_spots(spots, _or_default(settings).linking, progress or Progress())
+    _warn(result.notes)
+    tracks = _table_of(result, "trajectories")
+    tracks.attrs = spots.attrs | tracks.attrs
+    return tracks
+
+
+def analyse(
+    movie: Any = None,
+    settings: Settings | None = None,
+    *,
+    tracks: pd.DataFrame | None = None,
+    mask: Any = None,
+    progress: Progress | None = None,
+) -> Analysis:
+    """Do what `pystachio track,postprocess` does, and write nothing.
+
+    Parameters
+    ----------
+    movie : array-like, optional
+    settings : Settings, optional
+    tracks : pandas.DataFrame, optional
+        Trajectories to use instead of tracking the movie. With these, the movie may be left out.
+    mask : array-like, optional
+        Cell labels, 0 outside.
+    progress : Progress, optional
+    """
+    if isinstance(movie, pd.DataFrame) or (movie is None and tracks is None):
+        raise InputError("analyse needs a movie, or a table given as tracks=.")
+    settings = _or_default(settings)
+    movie = None if movie is None else as_movie(movie)
+    settings = pipeline.with_stored_layout(settings, None if movie is None else movie.path)
+    inputs = _inputs(movie, mask, settings)
+    steps, earlier = list(pipeline.postprocessing_steps(settings)), None
+    if tracks is None:
+        steps += pipeline.TRACKING_STEPS
+    else:
+        inputs = replace(inputs, metadata=_stated_units(tracks))
+        units, nominal = inputs.calibration(settings), tracks.attrs.get(_NOMINAL_SIZE)
+        earlier = Analysis(settings, replace(units, pixel_size=nominal or units.pixel_size))
+        earlier = pipeline.from_table(earlier, WHOLE, tracks, nominal_pixels=bool(nominal))
+        steps += [] if "trajectory" in tracks else ["linking"]
+    analysis = pipeline.run_steps(steps, inputs, settings, progress or Progress(), earlier)
+    _warn(analysis.notes)
+    return analysis
+
+
+def simulate(settings: Settings | None = None, *, progress: Progress | None = None) -> Simulation:
+    """Make a movie with known answers. The defaults are the paper's; `seed` makes it repeatable."""
+    return simulation.simulate(_or_default(settings).simulation, progress or Progress())
+
+
+def compare(
+    found: pd.DataFrame, truth: pd.DataFrame, settings: Settings | None = None
+) -> dict[str, Any]:
+    """Score spots or trajectories against the truth, under the names that the summary uses."""
+    result = scoring.compare(found, truth, _or_default(settings).scoring, Progress())
+    _warn(result.notes)
+    return dict(result.values)
+
+
+def read_tracks(path: _Path, settings: Settings | None = None) -> pd.DataFrame:
+    """Read spots or trajectories written by us or by another program.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Positions in pixels and frames from 0. Its `attrs` hold `pixel_size` and `frame_time`
+        where they are known, and `analyse` and `write_tracks` use them.
+    """
+    image, reading = _or_default(settings).image, _or_default(settings).reading
+    imported = io.read_table(Path(path), reading, image.pixel_size, image.frame_time)
+    _warn(imported.notes)
+    imported.table.attrs = {
+        "pixel_size": image.pixel_size or imported.pixel_size,
+        "frame_time": image.frame_time or imported.frame_time,
+    }
+    if imported.nominal_pixels:
+        imported.table.attrs[_NOMINAL_SIZE] = image.pixel_size or DEFAULT_PIXEL_SIZE
+    return imported.table
+
+
+def write_tracks(
+    tracks: pd.DataFrame, path: _Path, settings: Settings | None = None, *, kind: str | None = None
+) -> None:
+    """Write spots or trajectories.
+
+    Parameters
+    ----------
+    tracks : pandas.DataFrame
+    path : path
+    settings : Settings, optional
+        `pixel_size` and `frame_time`, for the formats that hold physical units.
+    kind : {"tsv", "csv", "trackmate", "thunderstorm"}, optional
+        By default, .tsv, .csv and .xml give the first three.
+    """
+    image = _or_default(settings).image
+    units = choose_calibration((image.pixel_size, image.frame_time), _stated_units(tracks))
+    _warn(io.write_table(tracks, Path(path), kind, units))
+
+
+def save_analysis(analysis: Analysis, root: _Path) -> None:
+    """Write `ROOT_summary.json` and every table, all or none."""
+    extras = io.companions(analysis, analysis.settings.general.export)
+    io.save_analysis(analysis, io.root_of(Path(root)), extras)
+
+
+def load_analysis(root: _Path) -> Analysis:
+    """Read back a saved analysis, given ROOT or its `_summary.json`."""
+    return io.load_analysis(io.root_of(Path(root)))
+
+
+def _or_default(settings: Settings | None) -> Settings:
+    if settings is not None and not isinstance(settings, Settings):
+        raise TypeError(f"settings must be a core.Settings, not {type(settings).__name__}.")
+    return settings or Settings()
+
+
+def _inputs(movie: Movie | None, mask: Any, settings: Settings) -> pipeline.Inputs:
+    root = io.root_of(movie.path) if movie is not None and movie.path else None
+    return pipeline.with_named_files(pipeline.Inputs(movie, mask=mask), settings, root)
+
+
+def _stated_units(table: pd.DataFrame) -> tuple[float | None, float | None]:
+    return table.attrs.get("pixel_size"), table.attrs.get("frame_time")
+
+
+def _table_of(result: Result, name: str) -> pd.DataFrame:
+    result.tables[name].attrs = dict(result.values)
+    return result.tables[name]
+
+
+def _warn(notes: Iterable[Note]) -> None:
+    for note in notes:
+        if note.warning:
+            warnings.warn(note.text, AnalysisWarning, stacklevel=3)

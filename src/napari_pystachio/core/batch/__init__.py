@@ -1,0 +1,7 @@
+"""Many movies, one set of settings: on this computer or on a dask cluster."""
+
+from ._finding import find_batch, is_batch
+from ._member import Fate
+from ._running import BatchOutcome, run_batch
+
+__all__ = ["BatchOutcome", "Fate", "find_batch", "is_batch", "run_batch"]

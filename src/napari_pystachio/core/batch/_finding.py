@@ -1,0 +1,97 @@
+"""Which movies a folder or a pattern stands for."""
+
+import glob
+import itertools
+import os
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from .. import io
+from .._errors import InputError
+from ..settings import KEYS, Settings
+
+_WILDCARD = re.compile(r"[*?\[]")
+_MASK_NAME = re.compile(r"(^|[_\-. ])mask$", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Member:
+    """One movie of a batch."""
+
+    path: Path
+    name: str  # its path within the batch's folder
+
+    @property
+    def condition(self) -> str:
+        """The subfolder that it is in; empty at the top."""
+        return self.name.rpartition("/")[0]
+
+
+def is_batch(path: Path) -> bool:
+    """Whether `path` is a folder of movies or a pattern, rather than one movie."""
+    if path.is_dir():
+        return not io.is_frame_folder(path) and not _has_movie_beside(path)
+    return bool(_WILDCARD.search(str(path))) and not path.exists() and not _has_movie_beside(path)
+
+
+def _has_movie_beside(path: Path) -> bool:
+    return any(Path(f"{path}{suffix}").is_file() for suffix in io.MOVIE_SUFFIXES)
+
+
+def find_batch(path: Path, settings: Settings) -> tuple[Path, list[Member]]:
+    """The batch's folder and its movies, less masks and the files that `settings` name."""
+    if path.is_dir():
+        folder, found = path, list(_walk(path))
+    else:
+        fixed = len(list(itertools.takewhile(_is_fixed, _prefixes(path))))
+        folder = Path(*path.parts[:fixed])
+        matches = glob.glob(str(Path(*path.parts[fixed:])), root_dir=folder, recursive=True)  # noqa: PTH207
+        found = [movie for match in matches for movie in _walk(folder / match)]
+    named = {file.resolve() for movie in found for file in named_files(movie, settings)}
+    names = {
+        movie.relative_to(folder).as_posix(): movie
+        for movie in found
+        if movie.resolve() not in named and not _MASK_NAME.search(io.root_of(movie).name)
+    }
+    if not names:
+        raise InputError(
+            f"{path} holds no movies ({', '.join(io.MOVIE_SUFFIXES)}). Check the folder or pattern."
+        )
+    return folder, [Member(names[name].absolute(), name) for name in sorted(names, key=_natural)]
+
+
+def named_files(movie: Path, settings: Settings) -> Iterator[Path]:
+    """The masks, calibrations and other inputs that `settings` name for `movie`."""
+    for name, value in settings.given.items():
+        if KEYS[name].type is Path and name != "output_dir":
+            named = io.for_root(Path(value), io.root_of(movie))
+            yield named
+            yield from (Path(f"{named}{suffix}") for suffix in io.MOVIE_SUFFIXES)
+
+
+def _prefixes(path: Path) -> Iterator[Path]:
+    return (Path(*path.parts[:count]) for count in range(1, len(path.parts)))
+
+
+def _is_fixed(prefix: Path) -> bool:
+    return prefix.is_dir() or not _WILDCARD.search(prefix.name)
+
+
+def _walk(path: Path) -> Iterator[Path]:
+    if not path.is_dir():
+        if path.suffix.lower() in io.MOVIE_SUFFIXES:
+            yield path
+        return
+    for place, folders, files in os.walk(path):
+        folders[:] = [name for name in folders if not name.startswith(".")]
+        if io.is_frame_folder(Path(place)):
+            yield Path(place)
+        else:
+            visible = (Path(place, name) for name in files if not name.startswith("."))
+            yield from (file for file in visible if file.suffix.lower() in io.MOVIE_SUFFIXES)
+
+
+def _natural(name: str) -> list[str]:
+    return [part.zfill(20) if part.isdigit() else part.lower() for part in re.split(r"(\d+)", name)]

@@ -1,0 +1,66 @@
+"""One channel's trajectories, ready to be set against the other's."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from .._result import Array, Result
+from .._source import Source
+from ..channels import Channel
+
+USUAL_WIDTH_PX = 1.33  # the paper's, for tables that give none
+
+
+@dataclass(frozen=True, eq=False)
+class Tracked:
+    source: Source
+    channel: Channel | None
+    result: Result  # of all steps so far
+
+    @property
+    def tracks(self) -> pd.DataFrame:
+        return self.result.tables["trajectories"]
+
+
+@dataclass(frozen=True, eq=False)
+class Spots:
+    """Rows sorted by trajectory and frame. `owner` counts from 0, and `ids` names each."""
+
+    ids: Array
+    owner: Array
+    frame: Array
+    xy: Array
+    width: Array  # a standard deviation, px
+    doubt: float  # the variance of a position along one axis, px²
+
+    @classmethod
+    def of(cls, tracked: Tracked) -> "Spots":
+        tracks = tracked.tracks.sort_values(["trajectory", "frame"])
+        owner, ids = pd.factorize(tracks["trajectory"])
+        width = tracks.reindex(columns=["widthx", "widthy"]).astype(float).mean(axis=1)
+        nanometres = (
+            tracks.reindex(columns=["precision_x", "precision_y"]).astype(float).mean(axis=1)
+        )
+        known = nanometres.dropna() / (1000 * tracked.source.calibration.pixel_size)
+        return cls(
+            np.asarray(ids),
+            owner,
+            tracks["frame"].to_numpy(np.int64),
+            tracks[["x", "y"]].to_numpy(float),
+            width.where(width > 0, USUAL_WIDTH_PX).to_numpy(),
+            float(known.median() ** 2) if len(known) else 0.2**2,
+        )
+
+    @property
+    def lengths(self) -> Array:
+        return np.bincount(self.owner, minlength=len(self.ids))
+
+    def half_a_frame(self, direction: int) -> "Spots":
+        """Where the spots were half a frame earlier (-1) or later (+1): at the other laser's turn."""
+        joined = np.flatnonzero((np.diff(self.owner) == 0) & (np.diff(self.frame) == 1))
+        xy, steps = self.xy.copy(), self.xy[joined + 1] - self.xy[joined]
+        xy[joined + (direction < 0)] = self.xy[joined] + steps / 2
+        # Halfway between two known points, a random walk strays by a quarter of its step's variance.
+        wander = np.mean(steps**2) / 4 if len(steps) else 0.0
+        return replace(self, xy=xy, doubt=self.doubt + wander)

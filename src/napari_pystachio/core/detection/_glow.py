@@ -1,0 +1,68 @@
+"""Foci on a glow, such as a nucleus, that is too curved to pass for a tilted background."""
+
+import numpy as np
+
+from .._result import Array
+from ._candidates import vertex
+from ._filter import blur
+from ._optics import ERROR_X, ERROR_Y, FLUX, SIGMA_X, SIGMA_Y, Optics, X, Y, widest
+
+_SUMMIT_SIGMA = 2.5  # px: the scale at which a broad focus is located
+_GLOW_WIDESTS = 3.5  # how far a broad focus's poor fit disturbs its surroundings
+
+
+def is_broad(spots: Array, optics: Optics) -> Array:
+    return np.maximum(spots[:, SIGMA_X], spots[:, SIGMA_Y]) > 0.98 * widest(optics)
+
+
+def keep_summits(spots: Array, frame: Array, optics: Optics, scratch: Array) -> Array:
+    """`spots` without those that only fill out a glow.
+
+    The fit tiles a glow with spots of the greatest width and mends the seams with small ones. Of
+    these, only one on each true summit of the image is kept, and a broad one is moved onto it.
+    """
+    broad = is_broad(spots, optics)
+    if not broad.any():
+        return spots
+    keep, reach = np.ones(len(spots), bool), _GLOW_WIDESTS * widest(optics)
+    near = np.zeros(len(spots), bool)
+    for x, y in spots[broad][:, [X, Y]]:
+        near |= np.hypot(spots[:, X] - x, spots[:, Y] - y) < reach
+    blur(frame, optics.sigma_x, optics.sigma_y, 1.0, scratch)
+    for spot in np.flatnonzero(near & ~broad):
+        summit = _climb(scratch, spots[spot, X], spots[spot, Y])
+        keep[spot] = np.hypot(*(summit - spots[spot, [X, Y]])) < optics.sigma_x
+
+    taken = [spots[spot, [X, Y]] for spot in np.flatnonzero(near & ~broad & keep)]
+    scale = max(_SUMMIT_SIGMA, optics.sigma_x)
+    blur(frame, scale, scale, 1.0, scratch)
+    for spot in sorted(np.flatnonzero(broad), key=lambda spot: -spots[spot, FLUX]):
+        summit = _climb(scratch, spots[spot, X], spots[spot, Y])
+        shift = summit - spots[spot, [X, Y]]
+        crowded = bool(taken) and np.hypot(*(summit - taken).T).min() < 1.5 * scale
+        keep[spot] = np.hypot(*shift) < widest(optics) and not crowded
+        if keep[spot]:
+            taken.append(summit)
+            spots[spot, [X, Y]] = summit
+            # Where the summit and the fit disagree, the place is no better known than that.
+            spots[spot, [ERROR_X, ERROR_Y]] = np.hypot(
+                spots[spot, [ERROR_X, ERROR_Y]], np.hypot(*shift) / 2
+            )
+    return spots[keep]
+
+
+def _climb(image: Array, x: float, y: float) -> Array:
+    """The (x, y) of the peak that lies uphill."""
+    height, width = image.shape
+    row, column = min(max(round(y), 0), height - 1), min(max(round(x), 0), width - 1)
+    while True:
+        top, left = max(row - 1, 0), max(column - 1, 0)
+        around = image[top : row + 2, left : column + 2]
+        if around.max() <= image[row, column]:
+            break
+        down, across = divmod(int(around.argmax()), around.shape[1])
+        row, column = top + down, left + across
+    peak = np.array([column, row], float)
+    if around.shape == (3, 3):
+        peak += np.nan_to_num([vertex(*around[1]), vertex(*around[:, 1])])
+    return peak

@@ -1,0 +1,51 @@
+"""Which molecules to measure, and where each lies in the donor's and the acceptor's channel."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from .._result import Array
+from ..registration import SpotIndex
+
+_SAME_PLACE_PX = 2.0
+_DONOR, _ACCEPTOR = ["x_donor", "y_donor"], ["x_acceptor", "y_acceptor"]
+IDENTITY = ["seen_in", "donor_traj", "acceptor_traj"]
+
+Mapping = Callable[[Array], Array]
+
+
+def locate_molecules(
+    donors: pd.DataFrame,
+    acceptors: pd.DataFrame,
+    pairs: pd.DataFrame,
+    maps: tuple[Mapping, Mapping],
+    shortest: int,
+) -> pd.DataFrame:
+    """A row per molecule and frame: pairs, then trajectories that only one channel shows.
+
+    `pairs` has donor_traj and acceptor_traj, and `maps` lead to the acceptor's and the donor's pixels.
+    """
+    donors, acceptors = _renamed(donors, "donor"), _renamed(acceptors, "acceptor")
+    parts = [pairs.merge(donors).merge(acceptors).assign(seen_in="both")]
+    for role, own, mine, theirs, to_theirs in [
+        ("acceptor", acceptors, _ACCEPTOR, _DONOR, maps[1]),
+        ("donor", donors, _DONOR, _ACCEPTOR, maps[0]),
+    ]:
+        known = pd.concat([part[["frame", *mine]] for part in parts]).astype(float)
+        index = SpotIndex(known["frame"].to_numpy(), known[mine].to_numpy())
+        lone = own[~own[f"{role}_traj"].isin(pairs[f"{role}_traj"])].reset_index(drop=True)
+        _, taken = index.near(lone["frame"].to_numpy(), lone[mine].to_numpy(), _SAME_PLACE_PX)
+        lone = lone.drop(index=np.unique(taken))
+        lone = lone[lone.groupby(f"{role}_traj")["frame"].transform("size") >= shortest]
+        mapped = dict(zip(theirs, to_theirs(lone[mine].to_numpy(float)).T, strict=True))
+        other = "donor" if role == "acceptor" else "acceptor"
+        parts.append(lone.assign(**mapped, seen_in=role, **{f"{other}_traj": -1}))
+    rows = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
+    rows.insert(0, "molecule", rows.groupby(IDENTITY, sort=False).ngroup())
+    return rows.sort_values(["molecule", "frame"], ignore_index=True)
+
+
+def _renamed(tracks: pd.DataFrame, role: str) -> pd.DataFrame:
+    names = {"trajectory": f"{role}_traj", "x": f"x_{role}", "y": f"y_{role}"}
+    return tracks[["trajectory", "frame", "x", "y"]].rename(columns=names)

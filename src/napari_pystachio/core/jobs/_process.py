@@ -1,0 +1,68 @@
+"""The tasks track, postprocess and compare, from one movie's files to its results."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+
+from .. import io
+from .._analysis import Analysis
+from .._errors import InputError
+from .._progress import Progress
+from ..pipeline import TRACKING_STEPS, Inputs, postprocessing_steps, run_steps
+from ..settings import Settings
+from ._start import Start, find_start
+
+# Makes the figures and the report, by their endings. Passed in, because core draws nothing.
+Render = Callable[[Analysis, Inputs, str, Progress], Mapping[str, bytes]]
+
+
+def output_root(path: Path, settings: Settings) -> Path:
+    """ROOT for the results of the movie or table at `path`."""
+    root, folder = io.root_of(path), settings.general.output_dir
+    return root if folder is None else folder / root.name
+
+
+def process(
+    path: Path,
+    tasks: Collection[str],
+    settings: Settings,
+    progress: Progress,
+    render: Render,
+    fingerprint: str | None = None,
+) -> tuple[Analysis, list[Path]]:
+    """Run `tasks` and write their files, all or none. Returns the analysis and the paths."""
+    out = output_root(path, settings)
+    start = find_start(path, out, tasks, settings)
+    inputs, settings = start.inputs, start.settings
+    io.check_writable(out.parent)
+    steps: list[str] = []
+    if "track" in tasks:
+        steps += TRACKING_STEPS if start.earlier is None else ["linking"]
+    if "postprocess" in tasks:
+        steps += postprocessing_steps(settings)
+    if "compare" in tasks:
+        steps.append("scoring")
+        inputs = replace(inputs, truth=_read_truth(io.root_of(path), start))
+    analysis = run_steps(steps, inputs, settings, progress, start.earlier)
+
+    extras = dict(io.companions(analysis, settings.general.export))
+    if set(tasks) != {"track"} or settings.general.display_figures:
+        extras |= render(analysis, inputs, out.name, progress)
+    progress.update("Writing")
+    written = io.save_analysis(
+        analysis, out, extras, on_disk=start.on_disk, fingerprint=fingerprint
+    )
+    return analysis, written
+
+
+def _read_truth(root: Path, start: Start) -> pd.DataFrame:
+    named = start.settings.scoring.truth_file
+    path = io.beside(root, "simulated.tsv") if named is None else io.for_root(named, root)
+    if named is None and not path.exists():
+        raise InputError(f"compare found no {path}. Name the true positions with truth_file.")
+    calibration = start.inputs.calibration(start.settings)
+    # The reading keys describe the table under test, not the truth.
+    reading = Settings().reading
+    return io.read_table(path, reading, calibration.pixel_size, calibration.frame_time).table

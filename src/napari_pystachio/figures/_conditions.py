@@ -1,0 +1,59 @@
+"""A batch's conditions side by side."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from ..core._result import Result
+from ._plot import Plot, has_values
+
+_NO_SUBFOLDER = "all movies"
+_LONGEST_LABEL = 28
+
+
+def _draw(table: str, column: str, label: str, figure: Figure, result: Result) -> None:
+    """A box for each condition's values, and a dot for each movie: the unit of replication."""
+    rows = _measured(table, column, result)
+    conditions = rows["condition"].fillna("").astype(str).replace("", _NO_SUBFOLDER)
+    groups = dict(iter(rows.groupby(conditions, sort=False)))
+    axes = figure.add_subplot(ylabel=label)
+    lines = {"color": "C0"}
+    axes.boxplot(
+        [group[column] for group in groups.values()],
+        whis=(5, 95),
+        widths=0.55,
+        showfliers=False,
+        **{f"{part}props": lines for part in ("box", "whisker", "cap", "median")},  # type: ignore[arg-type]
+    )
+    for place, group in enumerate(groups.values(), 1):
+        means = group.groupby("movie")[column].mean()
+        spread = np.linspace(-0.2, 0.2, len(means) + 2)[1:-1]
+        axes.plot(place + spread, means, "o", color="C1", ms=4)
+    names = [f"{name[-_LONGEST_LABEL:]}\nn = {len(group):,}" for name, group in groups.items()]
+    rotation = 0 if len(groups) <= 4 else 90
+    axes.set_xticks(range(1, len(groups) + 1), names, rotation=rotation, parse_math=False)
+    axes.set_title("Quartiles and 5 to 95 %; dots are the means of movies", fontsize="medium")
+
+
+def _measured(table: str, column: str, result: Result) -> pd.DataFrame:
+    return result.tables[table].dropna(subset=column)
+
+
+def _plot(name: str, title: str, table: str, column: str, unit: str) -> Plot:
+    return Plot(
+        f"{name}_by_condition",
+        f"{title} by condition",
+        has_values(table, column),
+        partial(_draw, table, column, f"{title} ({unit})"),
+    )
+
+
+PLOTS = (
+    _plot("stoichiometry", "Stoichiometry", "stoichiometry_data", "stoichiometry", "molecules"),
+    _plot(
+        "diffusion", "Diffusion coefficient", "diff_coeff_data", "diffusion coefficient", "µm²/s"
+    ),
+    _plot("copy_number", "Copy number", "copy_numbers", "Copy number", "molecules per cell"),
+)

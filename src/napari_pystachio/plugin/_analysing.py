@@ -1,0 +1,130 @@
+"""Running the pipeline on a study, and showing what comes back."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from ..core import Progress, Settings, io
+from ..core._analysis import WHOLE
+from ..core.pipeline import (
+    PAIR_STEPS,
+    TRACKING_STEPS,
+    Inputs,
+    outdated_by,
+    run_steps,
+    with_named_files,
+)
+from ..core.registration import Transform
+from ._intake import take_layers
+from ._layers.building import LayerData, cell_features, contrast_of, result_layers
+from ._layers.showing import realign
+from ._session import Session
+from ._study import Study, tag_in
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    draft: Study
+    layers: list[LayerData]
+    contrast: dict[str, tuple[float, float]]  # by channel, on a first run
+
+
+def analyse(session: Session, study: Study, steps: Collection[str], channel: str | None) -> None:
+    """Start `steps` on one channel, or on all."""
+    take_layers(session, study)
+    settings = study.settings(session.keys.settings)
+    steps = {*steps, *_built_on(study, steps, channel)}
+    draft, before = replace(study), study.analysis.steps
+    images = {
+        name: layer.data
+        for name in (WHOLE, "L", "R")
+        if (layer := session.find(study, "channel", name)) is not None
+    } or {WHOLE: study.inputs.movie}
+
+    def work(progress: Progress) -> _Outcome:
+        inputs = complete_inputs(draft, settings)
+        draft.analysis = run_steps(steps, inputs, settings, progress, draft.analysis, channel)
+        progress.update("Drawing")
+        if "colocalization" in steps:
+            registration = draft.analysis.results["registration"]
+            draft.transform = registration and Transform.from_json(registration)
+        fresh = [
+            key for key, result in draft.analysis.steps.items() if result is not before.get(key)
+        ]
+        contrast = {}
+        for name, movie in images.items():
+            if (
+                movie is not None
+                and (name, "detection") in fresh
+                and (name, "detection") not in before
+            ):
+                first = draft.analysis.channel(name).values["laser_on_frame"]
+                contrast[name] = contrast_of(movie, range(len(movie))[first : first + 20])
+        return _Outcome(draft, list(result_layers(draft, fresh)), contrast)
+
+    session.start(study, work, lambda outcome: _show(session, study, outcome))
+
+
+def complete_inputs(study: Study, settings: Settings) -> Inputs:
+    """The study's inputs with the files that `settings` name. It reads them: not for the window."""
+    return with_named_files(study.inputs, settings, root_of(study))
+
+
+def root_of(study: Study) -> Path | None:
+    movie = study.inputs.movie
+    path = study.analysis.movie_path if movie is None else movie.path
+    return path and io.root_of(path)
+
+
+def due_steps(session: Session, study: Study, wanted: Collection[str]) -> set[str]:
+    """Those of the one-colour steps `wanted` that are missing or out of date."""
+    outdated = {step for _, step in study.outdated(session.keys.settings)}
+    due = {step for step in wanted if step in outdated or not study.has(step)}
+    if study.inputs.movie is None or (study.has("linking") and "detection" not in outdated):
+        due.discard("detection")
+    return outdated_by(due).intersection(wanted)
+
+
+def _built_on(study: Study, steps: Collection[str], channel: str | None) -> set[str]:
+    """Finished steps that `steps` would outdate, and that are quick to bring along."""
+    if set(TRACKING_STEPS).intersection(steps):
+        return set()
+    done = {
+        step for name, step in study.analysis.steps if channel in (None, name) or step in PAIR_STEPS
+    }
+    if study.inputs.mask is None:
+        done.discard("cells")
+    return outdated_by(steps) & done
+
+
+def _show(session: Session, study: Study, outcome: _Outcome) -> None:
+    study.analysis, study.transform = outcome.draft.analysis, outcome.draft.transform
+    for _, options, _ in outcome.layers:
+        tag = tag_in(options["metadata"])
+        assert tag is not None
+        tag.study = study
+    for role in "preview", "selection", "filtered tracks":
+        session.discard(study, role)
+    session.show(outcome.layers)
+    realign(session.layers, study)
+    if (cells := session.find(study, "cells")) is not None:
+        cells.features = cell_features(study.analysis)
+    for channel, limits in outcome.contrast.items():
+        layer = session.find(study, "channel", channel) or session.find(study, "movie")
+        if layer is not None:
+            layer.contrast_limits = limits
+        go_to(session, study, channel, study.analysis.channel(channel).values["laser_on_frame"])
+
+
+def current_frame(session: Session, study: Study, channel: str) -> int:
+    return round(study.geometry_of(channel).from_world(np.array(session.viewer.dims.point))[0, 0])
+
+
+def go_to(session: Session, study: Study, channel: str, frame: int) -> None:
+    geometry = study.geometry_of(channel)
+    world = geometry.to_world(np.array([[frame, *geometry.held, 0, 0]]))[0]
+    axis = session.viewer.dims.ndim - len(world)
+    if axis >= 0:
+        session.viewer.dims.set_point(axis, world[0])

@@ -1,0 +1,144 @@
+"""Bringing a study up to date with the layers that the user chose or edited."""
+
+from dataclasses import replace
+
+from napari.layers import Image, Labels, Layer, Tracks
+
+from ..core import Analysis, InputError, Settings
+from ..core._analysis import WHOLE
+from ..core.pipeline import Inputs, edited_table, from_table, regrouped
+from ._layers.building import channel_layers
+from ._layers.geometry import Geometry
+from ._layers.reading import held_axes, labels_of, movie_of, table_of, units_of
+from ._layers.showing import realign
+from ._session import Session
+from ._study import CHANNEL_KEYS, Study, Tag, tag_of, untag
+
+_TABLE_ROLES = ("spots", "tracks")
+_PARTS = ("channel", "spots", "tracks", "matches", "colocalized spots", "colocalized tracks")
+
+
+def adopt(session: Session, layer: Layer) -> Tag:
+    """The tag of an Image, Points or Tracks layer; one from elsewhere starts a study."""
+    tag = tag_of(layer)
+    if tag is not None and tag.role in ("movie", "channel", *_TABLE_ROLES):
+        return tag
+    if isinstance(layer, Image):
+        movie, geometry = movie_of(layer, session.viewer.dims.point)
+        tag = Tag(Study(layer.name, Inputs(movie), geometry), WHOLE, "movie", foreign=True)
+    else:
+        study = Study(layer.name, geometry=Geometry.of(layer, held_axes(layer)))
+        if tag is not None:  # a simulation's truth: analysed apart from what was tracked
+            known = tag.study.inputs.calibration(Settings()).from_metadata
+            study.inputs = Inputs(metadata=known if not tag.channel else (known[0], None))
+        role = "tracks" if isinstance(layer, Tracks) else "spots"
+        tag = Tag(study, WHOLE, role, foreign=True, unread=True)
+    layer.metadata.update(tag.metadata)
+    return tag
+
+
+def take_units(study: Study) -> None:
+    """Use the units of the study's layers, where they have any."""
+    stated = units_of(study.geometry, study.name)
+    pixel_size, frame_time = (
+        new or old for new, old in zip(stated, study.inputs.metadata, strict=True)
+    )
+    study.inputs = replace(study.inputs, metadata=(pixel_size, frame_time))
+
+
+def take_movie(session: Session, study: Study) -> None:
+    """Read the movie's layer again if its data was replaced, or its other sliders have moved."""
+    layer = session.find(study, "movie")
+    tag = tag_of(layer)
+    if layer is not None and tag is not None and (tag.unread or layer.ndim > 3):
+        movie, study.geometry = movie_of(layer, session.viewer.dims.point)
+        before = study.inputs.movie
+        if before is None or (movie.shape, movie.notes) != (before.shape, before.notes):
+            study.analysis = Analysis()
+        study.inputs, tag.unread = replace(study.inputs, movie=movie), False
+    take_units(study)
+
+
+def take_layout(session: Session, study: Study) -> None:
+    """Split the movie as the forms say, or else as it was, and show its channels."""
+    given = session.keys.settings.given
+    typed = {key: given[key] for key in CHANNEL_KEYS if key in given}
+    layout = {key: value for key, value in study.layout.items() if key not in typed} | typed
+    if layout == study.layout and session.find(study, "channel") is not None:
+        return
+    channels = list(channel_layers(replace(study, layout=layout)))  # may refuse the layout
+    if layout != study.layout:
+        for role in _PARTS:
+            session.discard(study, role)
+        study.layout, study.analysis, study.transform = layout, Analysis(), None
+    session.show(channel_layers(study) if channels else [])
+    if (whole := session.find(study, "movie")) is not None and (channels or typed):
+        whole.visible = not channels
+
+
+def take_layers(session: Session, study: Study) -> None:
+    """Take in the movie, the cells, and any spots or tracks that are new or edited."""
+    take_movie(session, study)
+    cells = session.find(study, "cells")
+    study.inputs = replace(study.inputs, mask=None if cells is None else labels_of(cells))
+    for layer in session.layers:
+        tag = tag_of(layer)
+        if tag and tag.study is study and tag.unread and tag.role in _TABLE_ROLES:
+            table = table_of(layer, study.geometry_of(tag.channel))
+            if not tag.foreign:
+                name = "spots" if tag.role == "spots" else "trajectories"
+                table = edited_table(table, study.analysis.channel(tag.channel).tables.get(name))
+            calibration = study.inputs.calibration(study.settings(session.keys.settings))
+            analysis = study.analysis if study.analysis.steps else Analysis(calibration=calibration)
+            study.analysis, tag.unread = from_table(analysis, tag.channel, table), False
+
+
+def attach_movie(session: Session, tag: Tag, image: Tag) -> None:
+    """Let tracks from elsewhere be measured in a movie."""
+    study = tag.study
+    if study.inputs.movie is image.study.inputs.movie and tag.channel == image.channel:
+        return
+    stated = study.inputs.metadata
+    study.inputs = replace(image.study.inputs, metadata=stated)
+    study.geometry, study.layout = image.study.geometry, image.study.layout
+    study.transform = image.study.transform
+    study.analysis = regrouped({image.channel: (study.analysis, tag.channel)})
+    for each in filter(None, map(tag_of, session.layers)):
+        if each.study is study and each.role != "cells":
+            each.channel, each.unread = image.channel, each.unread or each.foreign
+    realign(session.layers, study)
+
+
+def set_cells(session: Session, study: Study, layer: Labels | None) -> None:
+    """Make `layer` the study's cells."""
+    current = session.find(study, "cells")
+    if layer is current:
+        return
+    if current is not None:
+        untag(current)
+    if layer is not None:
+        layer.metadata.update(Tag(study, WHOLE, "cells", foreign=True).metadata)
+    study.spoil(["cells"], None, "The cells changed")
+    session.touch()
+
+
+def pair_up(session: Session, left: Tag, right: Tag, pair: Study | None) -> Study:
+    """The study of two channels: their own if they share one, else `pair` or a new one."""
+    if left.study is right.study and left.channel != right.channel:
+        return left.study
+    if left.study is right.study or left.study.layout or right.study.layout:
+        raise InputError(
+            "Choose both channels of one movie, or two layers that hold one colour each."
+        )
+    for tag in left, right:
+        take_layers(session, tag.study)
+    movie, second = left.study.inputs.movie, right.study.inputs.movie
+    if movie is None or second is None:
+        movie = second = None
+    pair = pair or Study(f"{left.study.name} + {right.study.name}")
+    pair.inputs = replace(left.study.inputs, movie=movie, second=second)
+    pair.geometry = left.study.geometry
+    if all(tag.study.has("linking") for tag in (left, right)):
+        sides = {"L": (left.study.analysis, WHOLE), "R": (right.study.analysis, WHOLE)}
+        pair.analysis = regrouped(sides)
+    return pair

@@ -1,0 +1,1 @@
+"""From layers to inputs, and from results to layers."""

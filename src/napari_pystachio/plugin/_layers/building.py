@@ -1,0 +1,206 @@
+"""Layers, as napari's (data, keywords, type) tuples, from results. Safe in a worker."""
+
+from collections.abc import Collection, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...core import Analysis, Movie
+from ...core._analysis import WHOLE
+from ...core._mask_table import mask_of
+from ...core._result import Array, Result
+from ...core.channels import split_channels
+from ...core.settings import Settings
+from .._study import Study, Tag
+from .colours import Distinct, Shades
+
+LayerData = tuple[Any, dict[str, Any], str]
+
+DIFFUSION, STOICHIOMETRY = "diffusion coefficient", "stoichiometry"
+# The step whose result each kind of layer shows.
+STEP_OF_ROLE = {
+    "spots": "detection",
+    "tracks": "linking",
+    "matches": "scoring",
+    "colocalized spots": "colocalization",
+    "colocalized tracks": "colocalization",
+}
+SPOT_COLOURS = {WHOLE: "#ffd23f", "L": "#7cfc7c", "R": "#ff8cf0"}
+_OUTCOME_COLOURS = {"hit": (0, 0.8, 0.55, 1), "miss": (0.35, 0.7, 1, 1), "false": (1, 0.35, 0.1, 1)}
+_CHANNEL_COLORMAPS = {WHOLE: "gray", "L": "green", "R": "magenta"}
+_CONTRAST_FRAMES = 7
+
+
+def keywords(study: Study, channel: str, role: str, ndim: int | None = None) -> dict[str, Any]:
+    """The name, placement and tag of one of a study's layers."""
+    return {
+        "name": " ".join(filter(None, [study.name, channel, role])),
+        "metadata": Tag(study, channel, role).metadata,
+        **study.geometry_of(channel).placement(ndim),
+    }
+
+
+def contrast_of(movie: Movie, frames: range | None = None) -> tuple[float, float]:
+    """Limits that suit the brightest of a few frames, and so never a dark one."""
+    frames = frames or range(len(movie))
+    stride = max(movie.shape[1:]) // 1024 + 1
+    sample = (
+        movie[frame][::stride, ::stride] for frame in frames[:: len(frames) // _CONTRAST_FRAMES + 1]
+    )
+    limits = [np.percentile(np.nan_to_num(frame.astype(float)), [1, 99.95]) for frame in sample]
+    low, high = max(limits, key=lambda pair: pair[1])
+    return float(low), float(high if high > low else low + 1)
+
+
+def movie_layer(study: Study) -> LayerData:
+    movie = study.inputs.movie
+    assert movie is not None
+    options = {"metadata": Tag(study, WHOLE, "movie").metadata, **study.geometry.placement()}
+    return movie, {"name": study.name, **options, **_image_options(movie)}, "image"
+
+
+def channel_layers(study: Study) -> Iterator[LayerData]:
+    """An image of each channel, on top of each other, where the movie is split."""
+    movie, second = study.inputs.movie, study.inputs.second
+    if movie is None:
+        return
+    channels = split_channels(movie, Settings(**study.layout).channels, second)
+    for name, channel in channels.items():
+        if name or channel.movie.shape != movie.shape:
+            options = keywords(study, name, "channel", 3) | _image_options(channel.movie)
+            options |= {"colormap": _CHANNEL_COLORMAPS[name], "blending": "additive"}
+            options["name"] = f"{study.name} {channel.side}"
+            yield channel.movie, options, "image"
+
+
+def _image_options(movie: Movie) -> dict[str, Any]:
+    return {"contrast_limits": contrast_of(movie), "multiscale": False, "rgb": False}
+
+
+def points_layer(
+    study: Study, channel: str, role: str, table: pd.DataFrame, **look: Any
+) -> LayerData:
+    """Rings, which leave the molecule visible."""
+    options = keywords(study, channel, role) | {
+        "features": table.drop(columns=["frame", "x", "y"]).reset_index(drop=True),
+        "size": 7,
+        "face_color": "transparent",
+        "border_color": SPOT_COLOURS[channel],
+        "border_width": 0.1,
+    }
+    return study.geometry.coordinates(table), options | look, "points"
+
+
+def tracks_layer(
+    study: Study, channel: str, role: str, table: pd.DataFrame, **look: Any
+) -> LayerData:
+    """`table` must be sorted by trajectory and frame. Where it is empty, the data is None."""
+    features = table.drop(columns=["trajectory", "frame", "x", "y"]).select_dtypes(
+        ["number", "bool"]
+    )
+    features = features.reset_index(drop=True)
+    options = keywords(study, channel, role) | {
+        "features": features,
+        "colormaps_dict": colormaps_for(features),
+        "blending": "translucent",
+    }
+    data = np.column_stack([table["trajectory"], study.geometry.coordinates(table)])
+    return data if len(data) else None, options | look, "tracks"
+
+
+def colormaps_for(features: pd.DataFrame) -> dict[str, Any]:
+    shades = {
+        name: Shades.spanning(column.to_numpy(float), logarithmic=name == DIFFUSION)
+        for name, column in features.select_dtypes("number").items()
+    }
+    return shades | dict.fromkeys(("track_id", "pair", "cell"), Distinct())
+
+
+def labels_layer(study: Study, labels: Array) -> LayerData:
+    options = {"opacity": 0.25, "features": cell_features(study.analysis)}
+    return labels, keywords(study, WHOLE, "cells", 2) | options, "labels"
+
+
+def cell_features(analysis: Analysis) -> pd.DataFrame:
+    """The per-cell table as a Labels layer takes it, which napari shows under the pointer."""
+    tables = [
+        table.set_index("Cell").add_suffix(f" {channel}".rstrip())
+        for channel in analysis.channels
+        if (table := analysis.channel(channel).tables.get("copy_numbers")) is not None
+    ]
+    if not tables:
+        return pd.DataFrame()
+    return pd.concat(tables, axis="columns").round(1).rename_axis("index").reset_index()
+
+
+def per_trajectory(result: Result) -> pd.DataFrame:
+    """What is known of each trajectory, indexed by its id."""
+    tracks = result.tables["trajectories"].groupby("trajectory")
+    known = pd.DataFrame({"length": tracks.size()})
+    if "cell" in tracks.obj:
+        known["cell"] = tracks["cell"].first()
+    for name, column in ("stoichiometry_data", STOICHIOMETRY), ("diff_coeff_data", DIFFUSION):
+        if name in result.tables:
+            table = result.tables[name].set_index("trajectory")
+            known[column] = table[column].astype(float)
+            if "cell" in table:
+                known["cell"] = table["cell"].combine_first(known.get("cell", table["cell"]))
+    return known
+
+
+def described_tracks(result: Result) -> pd.DataFrame:
+    """The trajectories, with what is known of each on every one of its rows."""
+    known = per_trajectory(result)
+    tracks = result.tables["trajectories"].drop(columns=known.columns, errors="ignore")
+    return tracks.join(known, on="trajectory")
+
+
+def result_layers(study: Study, fresh: Collection[tuple[str, str]]) -> Iterator[LayerData]:
+    """The layers that show the `fresh` (channel, step) results."""
+    first = study.analysis.channels[0]
+    if (first, "mask") in fresh and (labels := mask_of(study.analysis.channel(first))) is not None:
+        # One label painted over several cells comes back as several, to match the tables.
+        given = study.inputs.mask
+        if given is None or (given.shape == labels.shape and (given != labels).any()):
+            yield labels_layer(study, labels)
+    for channel in study.analysis.channels:
+        result = study.analysis.channel(channel)
+        steps = {step for name, step in fresh if name == channel}
+        if "detection" in steps:
+            yield points_layer(study, channel, "spots", result.tables["spots"])
+        if steps & {"linking", "stoichiometry", "diffusion"} and "trajectories" in result.tables:
+            yield tracks_layer(study, channel, "tracks", described_tracks(result))
+        if "scoring" in steps:
+            matches = result.tables["matches"]
+            codes, outcomes = pd.factorize(matches["outcome"])
+            colours = np.array([_OUTCOME_COLOURS[name] for name in outcomes]).reshape(-1, 4)[codes]
+            look = {"border_color": colours} if len(matches) else {}
+            yield points_layer(study, channel, "matches", matches, size=10, **look)
+    if (WHOLE, "colocalization") in fresh:
+        yield from _pair_layers(study)
+
+
+def _pair_layers(study: Study) -> Iterator[LayerData]:
+    """Both channels' colocalized trajectories in the left one's pixels, partners alike."""
+    pairs = study.analysis.channel(WHOLE).tables["colocalized_trajectories"]
+    sides = []
+    for side, (channel, column) in enumerate([("L", "Left_traj"), ("R", "Right_traj")]):
+        tracks = study.analysis.channel(channel).tables["trajectories"]
+        members = pd.DataFrame(
+            {"trajectory": pairs[column].to_numpy(int), "pair": range(len(pairs))}
+        )
+        rows = members.merge(tracks[["trajectory", "frame", "x", "y"]])
+        if channel == "R" and study.transform and len(rows):
+            rows[["x", "y"]] = study.transform.to_left(rows[["x", "y"]].to_numpy())
+        rows["channel"], rows["channel_trajectory"] = channel, rows["trajectory"]
+        sides.append(rows.assign(trajectory=2 * rows["pair"] + side))
+    table = pd.concat(sides).sort_values(["trajectory", "frame"], ignore_index=True)
+    look: dict[str, Any] = {}
+    if len(table):
+        look["border_color"] = Distinct().map(table["pair"].to_numpy())
+        look["symbol"] = np.where(table["channel"] == "L", "disc", "square")
+    yield tracks_layer(study, WHOLE, "colocalized tracks", table, color_by="pair")
+    yield points_layer(
+        study, WHOLE, "colocalized spots", table.drop(columns="trajectory"), size=10, **look
+    )

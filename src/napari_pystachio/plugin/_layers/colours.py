@@ -1,0 +1,58 @@
+"""Colours for values that may be missing or span decades."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from napari.utils.colormaps import AVAILABLE_COLORMAPS
+
+from ...core._result import Array
+
+_NO_VALUE = (0.55, 0.55, 0.55, 1.0)
+_GOLDEN_RATIO = 0.618033988749895
+
+
+@dataclass(frozen=True)
+class Shades:
+    """A colormap for a Tracks layer's `colormaps_dict`.
+
+    napari's own scaling hides every track if one value is NaN. This greys that one instead, so
+    that features can stay honest about what was not measured.
+    """
+
+    low: float
+    high: float
+    logarithmic: bool = False
+
+    @classmethod
+    def spanning(cls, values: Array, *, logarithmic: bool = False) -> "Shades":
+        usable = values[np.isfinite(values) & ((values > 0) | (not logarithmic))]
+        if not len(usable):
+            return cls(0.0, 1.0)
+        low, high = np.percentile(usable[:: len(usable) // 50_000 + 1], [2, 98])
+        return cls(float(low), float(high), logarithmic)
+
+    def map(self, values: Array) -> Array:
+        values = np.asarray(values, float)
+        warp = np.log if self.logarithmic else np.asarray
+        clipped = np.clip(np.nan_to_num(values, nan=self.low), self.low, self.high)
+        share = (warp(clipped) - warp(self.low)) / max(warp(self.high) - warp(self.low), 1e-30)
+        colours = _turbo(share)
+        colours[np.isnan(values)] = _NO_VALUE
+        return colours
+
+    def legend(self, unit: str) -> str:
+        scale = ", log scale" if self.logarithmic else ""
+        return f"Blue {self.low:.3g} to red {self.high:.3g} {unit}{scale}; grey has no value."
+
+
+class Distinct:
+    """A colormap under which neighbouring whole numbers look unlike."""
+
+    def map(self, values: Array) -> Array:
+        return _turbo(np.asarray(values, float) * _GOLDEN_RATIO % 1)
+
+
+def _turbo(share: Array) -> Array:
+    """Without its ends, which vanish on a dark image."""
+    table = AVAILABLE_COLORMAPS["turbo"].map(np.linspace(0.08, 0.92, 256))
+    return table[(share * 255).astype(int)]

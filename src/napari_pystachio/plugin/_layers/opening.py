@@ -1,0 +1,88 @@
+"""The layers of a study that has just come into being: opened, simulated or restored."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from ...core import InputError, Movie, Settings, io
+from ...core._analysis import WHOLE
+from ...core._movie import as_movie
+from ...core._result import Note
+from ...core.pipeline import Inputs, from_files, layout_of, open_inputs, with_stored_layout
+from ...core.registration import Transform
+from ...core.simulation import Simulation
+from .._study import CHANNEL_KEYS, Study
+from .building import (
+    LayerData,
+    channel_layers,
+    labels_layer,
+    movie_layer,
+    result_layers,
+    tracks_layer,
+)
+
+
+def layers_of_movie(path: Path, settings: Settings) -> list[LayerData]:
+    movie, second = io.open_channels(path, settings.reading, two_colours=True)
+    study = Study(io.root_of(path).name, Inputs(movie, second))
+    study.layout = layout_of(with_stored_layout(Settings(), path).given)
+    return list(_images(study))
+
+
+def layers_of_table(path: Path, settings: Settings) -> tuple[list[LayerData], tuple[Note, ...]]:
+    inputs, analysis = from_files({WHOLE: path}, Inputs(), settings)
+    study = Study(io.root_of(path).name, inputs, analysis=analysis)
+    layers = list(result_layers(study, analysis.steps))
+    if layers[0][0] is None:
+        raise InputError(f"{path.name} holds no trajectories, so there is nothing to show.")
+    return layers, analysis.channel().notes
+
+
+def layers_of_summary(path: Path) -> tuple[list[LayerData], tuple[Note, ...]]:
+    root = io.root_of(path)
+    analysis = io.load_analysis(root)
+    inputs, notes = Inputs(metadata=analysis.calibration.from_metadata), ()
+    if analysis.movie_path is not None:
+        # The mask is in the results, wherever its file has gone.
+        settings = analysis.settings.replace(mask_file=None)
+        try:
+            opened = open_inputs(analysis.movie_path, settings)
+            analysis.check_movie(opened.movie)
+            inputs = replace(opened, metadata=inputs.metadata)
+        except InputError as error:
+            notes = (Note(f"The results are shown without their movie. {error}", warning=True),)
+    given = analysis.settings.given
+    study = Study(root.name, inputs, analysis=analysis, restored=True)
+    study.layout = {key: given[key] for key in CHANNEL_KEYS if key in given}
+    if registration := analysis.results.get("registration"):
+        study.transform = Transform.from_json(registration)
+    layers = [*_images(study), *result_layers(study, analysis.steps)]
+    layers = [layer for layer in layers if layer[0] is not None]
+    if not layers:
+        raise InputError(f"{path.name} holds nothing to draw. Open the report beside it instead.")
+    return layers, notes
+
+
+def layers_of_simulation(made: Simulation, settings: Settings, name: str) -> list[LayerData]:
+    movie: Movie = replace(
+        as_movie(made.movie), pixel_size=made.pixel_size, frame_time=made.frame_time
+    )
+    study = Study(name, Inputs(movie, truth=made.truth))
+    study.layout = layout_of(settings.simulation.model_dump(mode="json"))
+    layers = list(_images(study, made.movie))
+    if made.mask is not None:
+        layers.append(labels_layer(study, made.mask))
+    by_channel = made.truth.groupby("channel") if "channel" in made.truth else [(WHOLE, made.truth)]
+    for channel, truth in by_channel:
+        ordered = truth.sort_values(["trajectory", "frame"])
+        layers.append(tracks_layer(study, channel, "truth", ordered, visible=False))
+    return [layer for layer in layers if layer[0] is not None]
+
+
+def _images(study: Study, pixels: object = None) -> Iterator[LayerData]:
+    if study.inputs.movie is None:
+        return
+    channels = list(channel_layers(study))
+    movie, options, kind = movie_layer(study)
+    yield movie if pixels is None else pixels, options | {"visible": not channels}, kind
+    yield from channels

@@ -1,0 +1,150 @@
+"""Movies, tables, masks and units out of any layer."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from napari.layers import Image, Labels, Layer, Tracks
+
+from ...core import InputError, Movie, Settings, io
+from ...core._movie import as_movie
+from ...core._result import Array, Note
+from .geometry import Geometry
+
+_TIME_LABELS = ("t", "time", "frame", "frames")
+
+
+def movie_of(layer: Image, world_point: tuple[float, ...]) -> tuple[Movie, Geometry]:
+    """`layer` as a movie. Axes other than time, y and x are held where their sliders stand."""
+    data = layer.data[0] if layer.multiscale else layer.data
+    if isinstance(data, Movie):
+        return data, Geometry.of(layer)
+    if layer.ndim <= 3 and not layer.rgb:
+        return _with_file(as_movie(data), layer), Geometry.of(layer)
+    leading = tuple(data.shape[: layer.ndim - 2])
+    time = _time_axis(layer, leading)
+    point = np.round(layer.world_to_data(world_point)[: len(leading)]).astype(int)
+    index: list[Any] = np.clip(point, 0, np.subtract(leading, 1)).astype(int).tolist()
+
+    def read(start: int, stop: int) -> Array:
+        key = (*index[:time], slice(start, stop), *index[time + 1 :]) if leading else ()
+        frames = np.asarray(data[key]) if leading else np.asarray(data)[np.newaxis]
+        return _grey(frames, layer.name) if layer.rgb else frames
+
+    held = [
+        f"{layer.axis_labels[axis]} = {index[axis]}"
+        for axis, size in enumerate(leading)
+        if axis != time and size > 1
+    ]
+    notes = ()
+    if held:
+        text = f"Axis {layer.axis_labels[time]} was taken as time, at {', '.join(held)}."
+        notes = (Note(text),)
+    height, width = data.shape[len(leading) : len(leading) + 2]
+    shape = (leading[time] if leading else 1, height, width)
+    movie = Movie(read, shape, np.dtype(data.dtype), notes=notes)
+    return _with_file(movie, layer), Geometry.of(layer, tuple(index[time + 1 :]))
+
+
+def _time_axis(layer: Image, leading: tuple[int, ...]) -> int:
+    for axis, label in enumerate(layer.axis_labels[: len(leading)]):
+        if label.lower() in _TIME_LABELS and leading[axis] > 1:
+            return axis
+    return int(np.argmax(leading)) if leading else 0
+
+
+def _grey(frames: Array, name: str) -> Array:
+    if np.any(frames[..., 1:3] != frames[..., :1]):
+        raise InputError(
+            f"{name} is a colour image. Right-click the layer, choose Split RGB, and use one part."
+        )
+    return frames[..., 0]
+
+
+def _with_file(movie: Movie, layer: Image) -> Movie:
+    """`movie` with the path and calibration of the file that another reader opened."""
+    if not layer.source.path:
+        return movie
+    try:
+        on_disk = io.open_movie(Path(layer.source.path), Settings().reading)
+    except InputError:
+        return movie
+    if on_disk.shape != movie.shape:
+        return movie
+    return replace(
+        movie, path=on_disk.path, pixel_size=on_disk.pixel_size, frame_time=on_disk.frame_time
+    )
+
+
+def units_of(geometry: Geometry, name: str) -> tuple[float | None, float | None]:
+    """The pixel size in µm and the frame time in s, where the layer has such units."""
+    height, width = (_convert(geometry, axis, "micrometer") for axis in (-2, -1))
+    if height and width and not np.isclose(height, width, rtol=0.01):
+        raise InputError(
+            f"{name} has pixels of {width:g} × {height:g} µm, and only square ones can be "
+            "analysed. Correct the layer's scale."
+        )
+    return width, _convert(geometry, 0, "second")
+
+
+def _convert(geometry: Geometry, axis: int, unit: str) -> float | None:
+    own = geometry.units[axis]
+    if isinstance(own, str) or not own.is_compatible_with(unit):
+        return None
+    return float(f"{abs((geometry.scale[axis] * own).m_as(unit)):.12g}")
+
+
+def held_axes(layer: Layer) -> tuple[int, ...]:
+    """The constant coordinates that a Points or Tracks layer has between time and y."""
+    between = _positions(layer)[:, 1:-2]
+    if len(between) and np.ptp(between, axis=0).any():
+        raise InputError(
+            f"{layer.name} spreads over more axes than time, y and x. Keep one plane or channel."
+        )
+    return tuple(between[0].tolist()) if len(between) else (0,) * between.shape[1]
+
+
+def table_of(layer: Layer, geometry: Geometry) -> pd.DataFrame:
+    """A Points or Tracks layer's rows, in the frames and pixels of `geometry`."""
+    positions = _positions(layer)
+    if layer.ndim == 2:
+        positions = np.pad(positions, ((0, 0), (1, 0)))
+    own = Geometry.of(layer, held_axes(layer))
+    if not own.shares_pixels_with(geometry):
+        positions = geometry.from_world(own.to_world(positions))
+    ids = layer.data[:, 0] if isinstance(layer, Tracks) else None
+    return rows_of(positions, ids, layer.features, layer.name)
+
+
+def rows_of(positions: Array, ids: Array | None, features: Any, name: str) -> pd.DataFrame:
+    """Positions, track ids if any, and features as one table."""
+    frames = positions[:, 0] if positions.shape[1] > 2 else np.zeros(len(positions))
+    if not np.isfinite(positions).all() or np.abs(frames - frames.round()).max(initial=0) > 1e-3:
+        raise InputError(
+            f"The first coordinate of {name} must count whole frames, and none may be NaN. Put "
+            "seconds in the layer's scale, not in its data."
+        )
+    columns = {} if ids is None else {"trajectory": ids.astype(np.int64)}
+    columns |= {
+        "frame": frames.round().astype(np.int64),
+        "x": positions[:, -1],
+        "y": positions[:, -2],
+    }
+    rest = pd.DataFrame(features).reset_index(drop=True)
+    rest = rest.drop(columns=["trajectory", "track_id", *columns], errors="ignore")
+    return pd.concat([pd.DataFrame(columns), rest], axis="columns")
+
+
+def _positions(layer: Layer) -> Array:
+    return np.array(layer.data[:, 1:] if isinstance(layer, Tracks) else layer.data, float)
+
+
+def labels_of(layer: Labels) -> Array:
+    """A copy of the cells. Those painted on different frames all count."""
+    data = np.asarray(layer.data[0] if layer.multiscale else layer.data)
+    labels = data.reshape(-1, *data.shape[-2:]).max(axis=0)
+    if not labels.any():
+        raise InputError(f"{layer.name} has no cells yet. Paint some, or set Cells to none.")
+    return labels

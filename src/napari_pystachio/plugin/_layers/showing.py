@@ -1,0 +1,110 @@
+"""Putting layers in the viewer, or updating the ones that an earlier run made."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from napari.layers import Image, Labels, Layer, Points, Tracks
+
+from .._study import Study, Tag, tag_in, tag_of, untag
+from .building import LayerData, colormaps_for
+
+OUT_OF_DATE = " (out of date)"
+_PLACEMENT = ("scale", "translate", "affine", "units")
+
+
+def find_layer(layers: Any, study: Study, role: str, channel: str | None = None) -> Layer | None:
+    for layer in layers:
+        tag = tag_of(layer)
+        if tag and tag.study is study and tag.role == role and channel in (None, tag.channel):
+            return layer
+    return None
+
+
+def show_layer(viewer: Any, layer_data: LayerData) -> Layer | None:
+    """Add the layer, or update its forerunner. Nothing that the user made or edited is replaced."""
+    data, options, kind = layer_data
+    tag = tag_in(options["metadata"])
+    assert tag is not None
+    layer = find_layer(viewer.layers, tag.study, tag.role, tag.channel)
+    old = tag_of(layer)
+    if old is not None and old.foreign and isinstance(layer, Tracks):
+        _annotate(layer, options["features"])
+        return layer
+    if layer is not None and old is not None and (old.edited or old.foreign):
+        untag(layer)
+        layer.name = layer.name.removesuffix(OUT_OF_DATE) + (" (edited)" if old.edited else "")
+        layer = None
+    ndim = len(options["scale"])
+    if layer is not None and (data is None or layer.ndim != ndim):
+        viewer.layers.remove(layer)
+        layer = None
+    if data is None:
+        return None
+    if layer is None:
+        return viewer.add_layer(Layer.create(data, options, kind))
+    _update(layer, data, options)
+    return layer
+
+
+def _annotate(layer: Tracks, features: Any) -> None:
+    """Add features to a layer whose rows are in the same order."""
+    if len(features) == len(layer.data):
+        merged = layer.features.assign(**features)
+        _set_tracks(layer, layer.data, merged, layer.colormaps_dict | colormaps_for(features))
+
+
+def _update(layer: Layer, data: Any, options: dict[str, Any]) -> None:
+    if isinstance(layer, Tracks):
+        _set_tracks(layer, data, options["features"], options["colormaps_dict"])
+    elif isinstance(layer, Points):
+        layer.selected_data = set()
+        size = layer.size[0] if len(layer.data) else options["size"]
+        layer.data = data
+        layer.features = options["features"]
+        if len(data):
+            layer.size, layer.symbol = size, options.get("symbol", "disc")
+            layer.face_color, layer.border_color = options["face_color"], options["border_color"]
+    elif isinstance(layer, Image | Labels):
+        layer.data = data
+    place(layer, options)
+
+
+def _set_tracks(layer: Tracks, data: Any, features: Any, colormaps: dict[str, Any]) -> None:
+    color_by = layer.color_by
+    layer.colormaps_dict = colormaps
+    with warnings.catch_warnings():
+        # Setting the data wipes the features, and napari warns that the colouring one is gone.
+        warnings.filterwarnings("ignore", "Previous color_by key")
+        # napari reorders features by the sort that the data needed when it was last set.
+        layer.data = data
+        layer.features = features
+    layer.color_by = color_by if color_by in layer.features else "track_id"
+
+
+def place(layer: Layer, placement: dict[str, Any]) -> None:
+    for name in _PLACEMENT:
+        current = layer.affine.affine_matrix if name == "affine" else getattr(layer, name)
+        if name == "units":
+            differs = tuple(map(str, current)) != tuple(map(str, placement[name]))
+        else:
+            differs = not np.allclose(current, placement[name])
+        if differs:
+            setattr(layer, name, placement[name])
+
+
+def realign(layers: Any, study: Study) -> None:
+    """Move the study's own layers to where its geometry now says."""
+    for layer in layers:
+        tag = tag_of(layer)
+        if tag and _follows(tag, study) and layer.ndim <= len(study.geometry.scale):
+            place(layer, study.geometry_of(tag.channel).placement(layer.ndim))
+
+
+def _follows(tag: Tag, study: Study) -> bool:
+    return tag.study is study and tag.role != "movie" and not tag.foreign
+
+
+def mark(layer: Layer, *, outdated: bool) -> None:
+    if outdated != (OUT_OF_DATE in layer.name):
+        layer.name = layer.name + OUT_OF_DATE if outdated else layer.name.replace(OUT_OF_DATE, "")

@@ -1,0 +1,123 @@
+"""Small Qt pieces with this plugin's habits: plain text, and no claim on the dock's width."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import (
+    QComboBox,
+    QFileDialog,
+    QHBoxLayout,
+    QLabel,
+    QPushButton,
+    QSizePolicy,
+    QToolButton,
+    QVBoxLayout,
+    QWidget,
+)
+
+AMBER, RED = "#e69f00", "#d55e00"
+
+
+def narrow(control: QWidget) -> QWidget:
+    """Let `control` shrink with the dock, however long its text."""
+    control.setSizePolicy(QSizePolicy.Policy.Ignored, control.sizePolicy().verticalPolicy())
+    control.setMinimumWidth(40)
+    if isinstance(control, QComboBox):
+        control.setSizeAdjustPolicy(
+            QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
+        )
+    return control
+
+
+class Message(QLabel):
+    """Wrapped plain text that takes no room while it is empty."""
+
+    def __init__(self, colour: str = "") -> None:
+        super().__init__()
+        self.setTextFormat(Qt.TextFormat.PlainText)
+        self.setWordWrap(True)
+        self.setMinimumWidth(40)
+        self.setStyleSheet(f"border-left: 3px solid {colour}; padding-left: 4px" if colour else "")
+        self.hide()
+
+    def say(self, text: str) -> None:
+        self.setText(text)
+        self.setVisible(bool(text))
+
+
+class Fold(QWidget):
+    """A heading that shows or hides its parts."""
+
+    def __init__(self, title: str, *parts: QWidget) -> None:
+        super().__init__()
+        self._title = title
+        self._body = column(*parts)
+        self.heading = QToolButton()
+        self.heading.setCheckable(True)
+        self.heading.setStyleSheet("QToolButton { border: none; background: transparent; }")
+        self.heading.toggled.connect(self._show)
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.setSpacing(3)
+        layout.addWidget(self.heading)
+        layout.addWidget(self._body)
+        self._show(False)
+
+    def _show(self, unfolded: bool) -> None:
+        self.heading.setText(f"{'▾' if unfolded else '▸'} {self._title}")
+        self._body.setVisible(unfolded)
+
+
+def button(text: str, tooltip: str, action: Callable[[], object]) -> QPushButton:
+    made = QPushButton(text)
+    made.setToolTip(f"<qt>{tooltip}</qt>")
+    made.clicked.connect(lambda: action())
+    return made
+
+
+def row(*parts: QWidget) -> QWidget:
+    return _box(QHBoxLayout, parts)
+
+
+def column(*parts: QWidget) -> QWidget:
+    return _box(QVBoxLayout, parts)
+
+
+def _box(kind: type, parts: tuple[QWidget, ...]) -> QWidget:
+    box = QWidget()
+    layout = kind(box)
+    layout.setContentsMargins(0, 0, 0, 0)
+    layout.setSpacing(4)
+    for part in parts:
+        layout.addWidget(part)
+    return box
+
+
+def set_choices(box: QComboBox, choices: list[str]) -> None:
+    """Replace the choices in silence, keeping the current one if it is still there."""
+    if choices != [box.itemText(index) for index in range(box.count())]:
+        current = box.currentText()
+        box.blockSignals(True)
+        box.clear()
+        box.addItems(choices)
+        box.setCurrentText(current)
+        box.blockSignals(False)
+
+
+def ask_to_open(parent: QWidget, title: str, kinds: str) -> Path | None:
+    name, _ = QFileDialog.getOpenFileName(parent, title, "", kinds)
+    return Path(name) if name else None
+
+
+def ask_to_save(
+    parent: QWidget, title: str, suggestion: Path, kinds: dict[str, str]
+) -> Path | None:
+    """`kinds` maps endings to their names. The path ends in one, so it is never a movie's."""
+    filters = {f"{name} (*{ending})": ending for ending, name in kinds.items()}
+    name, chosen = QFileDialog.getSaveFileName(parent, title, str(suggestion), ";;".join(filters))
+    if not name:
+        return None
+    if name.lower().endswith(tuple(kinds)):
+        return Path(name)
+    return Path(name + filters.get(chosen, next(iter(kinds))))

@@ -1,0 +1,74 @@
+"""Choosing, drawing or loading the cells of a movie."""
+
+from pathlib import Path
+
+import numpy as np
+from napari.layers import Labels
+from qtpy.QtWidgets import QHBoxLayout, QWidget
+
+from ...core import Settings, io
+from ...core._result import Array
+from ...core.cells import as_labels
+from ...core.channels import Channel, split_channels
+from .._intake import set_cells
+from .._layers.building import labels_layer
+from .._session import Session
+from .._study import Study
+from .basics import ask_to_open, button, narrow
+from .layer_choice import LayerChoice
+
+TOOLTIP = "A Labels layer of cells. Only spots in cells are kept, and each cell gets a copy number."
+
+
+class CellsChoice(QWidget):
+    def __init__(self, session: Session) -> None:
+        super().__init__()
+        self._session = session
+        self._study: Study | None = None
+        self.choice = LayerChoice(session, Labels, optional=True)
+        self.choice.chosen.connect(self._on_chosen)
+        self.draw_button = button("Draw", "Add a layer to paint the cells in.", self._draw)
+        load = button("Load", "Open a mask image: 0 outside the cells.", self._ask_to_load)
+        layout = QHBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.setSpacing(3)
+        layout.addWidget(narrow(self.choice), stretch=1)
+        layout.addWidget(self.draw_button)
+        layout.addWidget(load)
+
+    def show_study(self, study: Study | None) -> None:
+        self._study = study
+        self.choice.show_layer(study and self._session.find(study, "cells"))
+        self.setEnabled(study is not None and study.inputs.movie is not None)
+
+    def load(self, path: Path) -> None:
+        labels = as_labels(io.read_image(path))
+        for channel in self._channels():
+            channel.crop_mask(labels)  # refuses a wrong shape now, rather than at the next run
+        self._add(labels)
+
+    def _on_chosen(self) -> None:
+        if self._study is not None:
+            set_cells(self._session, self._study, self.choice.layer)
+
+    def _draw(self) -> None:
+        layer = self._add(np.zeros(self._channels()[0].movie.shape[1:], np.int32))
+        layer.mode = "paint"
+        layer.opacity = 0.4
+
+    def _ask_to_load(self) -> None:
+        if path := ask_to_open(self, "Open a cell mask", "Images (*.tif *.tiff *.png);;All (*)"):
+            self._session.runner.attempt(lambda: self.load(path))
+
+    def _channels(self) -> list[Channel]:
+        assert self._study is not None and self._study.inputs.movie is not None
+        inputs, layout = self._study.inputs, Settings(**self._study.layout).channels
+        return list(split_channels(self._study.inputs.movie, layout, inputs.second).values())
+
+    def _add(self, labels: Array) -> Labels:
+        assert self._study is not None
+        set_cells(self._session, self._study, None)  # the earlier cells stay, as a plain layer
+        data, options, kind = labels_layer(self._study, labels)
+        self._session.show([(data, options | {"features": None}, kind)])
+        self._study.spoil(["cells"], None, "The cells changed")
+        return self._session.find(self._study, "cells")

@@ -1,0 +1,117 @@
+"""magicgui fields made from the settings models."""
+
+import html
+from collections.abc import Iterable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from magicgui.widgets import CheckBox, ComboBox, FileEdit, LineEdit
+from qtpy.QtWidgets import QFormLayout, QLabel, QPushButton, QWidget
+
+from ...core.settings import Key, allowed, as_text
+from .._keys import TypedKeys
+from .basics import narrow
+
+_AUTOMATIC = "automatic"
+
+
+class Form(QWidget):
+    """A row for each key. Numbers are typed, so that a field can be empty, meaning 'unset'."""
+
+    def __init__(self, typed: TypedKeys, keys: Iterable[Key] = ()) -> None:
+        super().__init__()
+        self._typed = typed
+        self._keys = {key.name: key for key in keys}
+        self._defaults: Mapping[str, Any] = {}
+        self._refreshing = False
+        self.fields: dict[str, Any] = {}
+        self._rows = QFormLayout(self)
+        self._rows.setContentsMargins(0, 0, 0, 0)
+        self._rows.setVerticalSpacing(3)
+        self._rows.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
+        for name, key in self._keys.items():
+            field = self.fields[name] = _field(key)
+            field.changed.connect(partial(self._on_edited, name))
+            unit = key.presentation.unit
+            self.add_row(
+                f"{key.label} ({unit})" if unit else key.label, field.native, _tooltip(key)
+            )
+        typed.changed.connect(self._refresh)
+        self._refresh()
+
+    def add_row(self, text: str, control: QWidget, tooltip: str, row: int = -1) -> None:
+        label = QLabel(text)
+        label.setWordWrap(True)
+        label.setFixedWidth(label.fontMetrics().averageCharWidth() * 21)
+        for part in label, control:
+            part.setToolTip(f"<qt>{tooltip}</qt>")
+        self._rows.insertRow(row, label, narrow(control))
+
+    def set_row_visible(self, control: QWidget, visible: bool) -> None:
+        self._rows.setRowVisible(control, visible)
+
+    def set_defaults(self, defaults: Mapping[str, Any]) -> None:
+        """What some keys come to when left unset, in place of the models' defaults."""
+        self._defaults = defaults
+        self._refresh()
+
+    def _default(self, name: str) -> Any:
+        return self._defaults.get(name, self._keys[name].default)
+
+    def _on_edited(self, name: str, value: Any) -> None:
+        if self._refreshing:
+            return
+        field = self.fields[name]
+        if isinstance(field, FileEdit):
+            value = field.line_edit.value
+        if isinstance(value, str) and not isinstance(field, ComboBox):
+            value = value if value.strip() else None
+        elif value in (_AUTOMATIC, self._default(name)):
+            value = None
+        self._typed.update({name: value})
+
+    def _refresh(self) -> None:
+        self._refreshing = True
+        try:
+            for name, key in self._keys.items():
+                _display(self.fields[name], key, self._typed.get(name), self._default(name))
+                if key.presentation.classic_only:
+                    self.set_row_visible(
+                        self.fields[name].native, self._typed.get("method") == "classic"
+                    )
+        finally:
+            self._refreshing = False
+
+
+def _field(key: Key) -> Any:
+    automatic = [(_AUTOMATIC, _AUTOMATIC)] if key.optional else []
+    if key.choices:
+        return ComboBox(choices=automatic + [(choice, choice) for choice in key.choices])
+    if key.type is bool:
+        choices = [*automatic, ("yes", True), ("no", False)]
+        return ComboBox(choices=choices) if key.optional else CheckBox(text="")
+    if key.type is Path:
+        field = FileEdit(mode="d" if key.name.endswith("_dir") else "r")
+        field.choose_btn.text = "…"
+        field.native.findChild(QPushButton).setFixedWidth(28)
+        return field
+    return LineEdit()
+
+
+def _display(field: Any, key: Key, value: Any, default: Any) -> None:
+    if isinstance(field, ComboBox | CheckBox):
+        shown = default if value is None else value
+        field.value = _AUTOMATIC if shown is None else shown
+        return
+    edit = field.line_edit if isinstance(field, FileEdit) else field
+    text = "" if value is None else as_text(value)
+    if edit.value != text and (text or edit.value.strip()):
+        edit.value = text
+    edit.native.setPlaceholderText(key.presentation.unset if default is None else as_text(default))
+
+
+def _tooltip(key: Key) -> str:
+    unset = f" If empty: {key.presentation.unset}." if key.optional else ""
+    text = f"{key.help}{unset} The command's key is {key.name}, which takes {allowed(key)}."
+    return html.escape(text)

@@ -1,0 +1,134 @@
+"""One figure at a time, in napari's colours, which the user can click, drag across and save."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
+from matplotlib.figure import Figure
+from matplotlib.widgets import SpanSelector
+from napari.utils.theme import get_theme
+from qtpy.QtCore import Signal
+from qtpy.QtWidgets import QComboBox, QVBoxLayout, QWidget
+
+from ...core import io
+from ...core._result import Result
+from ...figures._drawing import draw_figure, encode
+from ...figures._plot import Plot
+from ...figures._theme import Theme, themed
+from .._session import Session
+from .basics import Message, ask_to_save, button, narrow, row, set_choices
+
+_DRAG_PIXELS = 5
+_KINDS = {".png": "PNG", ".svg": "SVG", ".pdf": "PDF"}
+
+
+class _Canvas(FigureCanvasQTAgg):
+    theme = Theme()
+
+    def draw(self) -> None:
+        with themed(self.theme):  # ticks are made as they are drawn
+            super().draw()
+
+    def wheelEvent(self, event: Any) -> None:
+        event.ignore()  # so that the dock scrolls
+
+
+class PlotPane(QWidget):
+    row_clicked = Signal(object)  # a one-row DataFrame
+    range_chosen = Signal(object)  # the rows in it
+
+    def __init__(self, session: Session) -> None:
+        super().__init__()
+        self._session = session
+        self._plots: dict[str, tuple[Plot, Result]] = {}
+        self._drawn: object = None
+        self._pressed_at = 0.0
+        self._selector: SpanSelector | None = None
+        self.choice = QComboBox()
+        self.choice.currentIndexChanged.connect(self._draw)
+        self.canvas = _Canvas(Figure(layout="constrained"))
+        self.canvas.setMinimumSize(200, 215)
+        self.canvas.mpl_connect("button_press_event", self._on_press)
+        self.canvas.mpl_connect("button_release_event", self._on_release)
+        self._hint = Message()
+        self._save = button("Save…", "Save this plot as PNG, SVG or PDF.", self._ask_to_save)
+        self._save.setFixedWidth(64)
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(2, 4, 2, 2)
+        layout.setSpacing(2)
+        layout.addWidget(row(narrow(self.choice), self._save))
+        layout.addWidget(self.canvas, stretch=1000)
+        layout.addWidget(self._hint)
+        layout.addStretch(1)
+        session.theme_changed.connect(self._draw)
+
+    def offer(self, plots: list[tuple[Plot, Result]], first: str = "") -> None:
+        self._plots = {plot.title: (plot, result) for plot, result in plots}
+        set_choices(self.choice, list(self._plots))
+        self.choice.setCurrentText(first)
+        self._save.setEnabled(bool(plots))
+        self._draw()
+
+    def save(self, path: Path) -> None:
+        """On white, as a paper wants it, whatever napari's theme."""
+        figure = draw_figure(*self._plots[self.choice.currentText()])
+        io.write_files({path: encode(figure, path.suffix.lower()[1:])})
+
+    def resizeEvent(self, event: Any) -> None:
+        super().resizeEvent(event)
+        self.canvas.setMaximumHeight(max(self.width(), self.canvas.minimumHeight()))
+
+    def showEvent(self, event: Any) -> None:
+        super().showEvent(event)
+        self._draw()
+
+    def _ask_to_save(self) -> None:
+        name = self._plots[self.choice.currentText()][0].name
+        if path := ask_to_save(self, "Save the plot", Path(f"{name}.png"), _KINDS):
+            self._session.runner.attempt(lambda: self.save(path))
+
+    def _draw(self, *_: object) -> None:
+        viewer, current = self._session.viewer, self._plots.get(self.choice.currentText())
+        if viewer is None or not self.isVisible() or self._drawn == (current, viewer.theme):
+            return
+        self._drawn, self._selector = (current, viewer.theme), None
+        colours = get_theme(viewer.theme)
+        theme = self.canvas.theme = Theme(colours.background.as_hex(), colours.text.as_hex())
+        figure = self.canvas.figure
+        with themed(theme):
+            figure.clear()
+            figure.set_facecolor(theme.background)
+            if current is not None:
+                self._session.runner.attempt(lambda: current[0].draw(figure, current[1]))
+        linked = current is not None and current[0].x is not None and bool(figure.axes)
+        if linked:
+            self._selector = SpanSelector(
+                figure.axes[0], lambda *_: None, "horizontal", props={"alpha": 0.2}, useblit=True
+            )
+        self._hint.say("Click to find one in the image; drag to show a range." if linked else "")
+        self.canvas.draw_idle()
+
+    def _on_press(self, event: Any) -> None:
+        self._pressed_at = event.x if event.inaxes else np.nan
+
+    def _on_release(self, event: Any) -> None:
+        if self._selector is None or np.isnan(self._pressed_at):
+            return
+        plot, result = self._plots[self.choice.currentText()]
+        assert plot.x is not None
+        rows = result.tables[plot.x[0]]
+        values = np.ones((len(rows), 2))
+        values[:, 0] = rows[plot.x[1]]
+        if plot.y is not None:
+            values[:, 1] = rows[plot.y[1]]
+        on_screen = self.canvas.figure.axes[0].transData.transform(values)
+        if abs(event.x - self._pressed_at) > _DRAG_PIXELS:
+            low, high = sorted([self._pressed_at, event.x])
+            self.range_chosen.emit(rows[pd.Series(on_screen[:, 0], rows.index).between(low, high)])
+            return
+        offsets = (on_screen - [event.x, event.y])[:, : 1 if plot.y is None else 2]
+        distances = np.nan_to_num(np.linalg.norm(offsets, axis=1), nan=np.inf)
+        if len(rows):
+            self.row_clicked.emit(rows.iloc[[int(np.argmin(distances))]])

@@ -1,0 +1,107 @@
+"""The spots of the frame on show, kept up with the settings before the whole movie is run."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+
+import pandas as pd
+from qtpy.QtWidgets import QCheckBox
+
+from ...core import InputError, Progress
+from ...core.pipeline import Preview
+from .._analysing import complete_inputs, current_frame
+from .._intake import take_layers
+from .._layers.building import points_layer
+from .._runner import Runner
+from .._session import Session
+from .._study import Study, Tag
+
+_TITLE = "Preview this frame"
+_NO_SPOTS = pd.DataFrame(columns=["frame", "x", "y"], dtype=float)
+
+
+class PreviewBox(QCheckBox):
+    def __init__(self, session: Session) -> None:
+        super().__init__(_TITLE)
+        self.setToolTip("Show what the settings find in the current frame, as you change them.")
+        self.setChecked(True)
+        self._session = session
+        self._tag: Tag | None = None
+        self._shown_in: Study | None = None
+        self._learnt: tuple[Hashable, Preview] | None = None
+        self._requested: object = None
+        self.runner = Runner()
+        self.runner.busy_changed.connect(self._catch_up)
+        self.runner.failed.connect(self._on_failed)
+        self.toggled.connect(self._catch_up)
+        session.frame_changed.connect(self._catch_up)
+        self.destroyed.connect(self.runner.cancel)
+
+    def follow(self, tag: Tag | None) -> None:
+        self._tag = tag
+        self._catch_up()
+
+    def _wanted(self) -> Tag | None:
+        tag, session = self._tag, self._session
+        if tag is None or not (self.isChecked() and self.isVisible()) or session.runner.busy:
+            return None
+        if session.find(tag.study, tag.role, tag.channel) is None:
+            return None
+        if tag.role == "movie" and session.find(tag.study, "channel") is not None:
+            return None
+        key = tag.channel, "detection"
+        current = key in tag.study.analysis.steps and key not in tag.study.outdated(
+            session.keys.settings
+        )
+        return None if current else tag
+
+    def _catch_up(self, *_: object) -> None:
+        """One job at a time, always for the newest state, so that dragging never queues work."""
+        tag, session = self._wanted(), self._session
+        if self._shown_in is not None and (tag is None or tag.study is not self._shown_in):
+            shown_in, self._shown_in = self._shown_in, None
+            session.discard(shown_in, "preview")
+        if tag is None:
+            self._requested = None
+            self.setText(_TITLE)
+            self.runner.cancel()
+            return
+        if self.runner.busy:
+            return
+        study, channel = tag.study, tag.channel
+        settings, frame = (
+            study.settings(session.keys.settings),
+            current_frame(session, study, channel),
+        )
+        inputs_key = study, channel, study.revision, tuple(study.layout.items())
+        if self._requested == (inputs_key, settings, frame):
+            return
+        self._requested = inputs_key, settings, frame
+        learnt = self._learnt[1] if self._learnt and self._learnt[0] == inputs_key else None
+        if learnt is None or not learnt.suits(settings):
+            learnt = None
+            self.setText(f"{_TITLE}: learning the movie…")
+            try:
+                take_layers(session, study)
+            except InputError as error:
+                return self._on_failed(str(error))
+        draft = replace(study)
+
+        def work(progress: Progress) -> tuple[Preview, pd.DataFrame | None]:
+            preview = learnt or Preview.of(
+                complete_inputs(draft, settings), settings, progress, channel
+            )
+            return preview, preview.spots(frame, settings, progress)
+
+        def finish(output: tuple[Preview, pd.DataFrame | None]) -> None:
+            preview, spots = output
+            self._learnt, self._shown_in = (inputs_key, preview), study
+            skipped = f"not lit; go to frame {preview.source.frames.start}"
+            self.setText(f"{_TITLE}: {skipped if spots is None else f'{len(spots)} spots'}")
+            table = _NO_SPOTS if spots is None else spots
+            layer = points_layer(study, channel, "preview", table, border_color="cyan", size=9)
+            session.show([layer], keep_selection=True)
+
+        self.runner.start(work, finish)
+
+    def _on_failed(self, message: str) -> None:
+        self.setText(f"{_TITLE}: not possible; Detect says why")

@@ -1,0 +1,179 @@
+"""A study's results in tabs: summary, plots, tables, and the look of its tracks."""
+
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from functools import partial
+
+import pandas as pd
+from matplotlib.figure import Figure
+from qtpy.QtCore import QSize
+from qtpy.QtWidgets import QComboBox, QTabWidget, QTextBrowser, QVBoxLayout, QWidget
+
+from ...core import Analysis
+from ...core._analysis import WHOLE
+from ...core._result import Result, merge
+from ...figures._catalogue import plots_for
+from ...figures._colocalization import draw_fret_trace
+from ...figures._plot import Plot
+from ...figures._stoichiometry import draw_trace
+from ...figures._summary import summary_html
+from .._picking import Pick, picker_of
+from .._session import Session
+from .._study import Study
+from .basics import AMBER, Message, narrow, set_choices
+from .plot_pane import PlotPane
+from .table_pane import TablePane
+from .tracks_pane import TracksPane
+
+_TRACE_TITLE = "Selected trace"
+_CHANNEL_NAMES = {WHOLE: "Both channels together", "L": "Left channel", "R": "Right channel"}
+
+
+class _Tabs(QTabWidget):
+    """Takes the room that is left, so that the dock scrolls only when there is too little."""
+
+    def hasHeightForWidth(self) -> bool:
+        return False
+
+    def sizeHint(self) -> QSize:
+        return self.minimumSizeHint()
+
+
+class ResultsPane(QWidget):
+    """Shows only `steps`, or all where that is None."""
+
+    def __init__(
+        self, session: Session, steps: Collection[str] | None, *, plots_first: bool
+    ) -> None:
+        super().__init__()
+        self._session, self._steps, self._picker = session, steps, picker_of(session)
+        self._study: Study | None = None
+        self._shown: object = None
+        self._plots: list[tuple[Plot, Result]] = []
+        self.outdated = Message(AMBER)
+        self.channel = QComboBox()
+        self.channel.currentIndexChanged.connect(self._fill)
+        self.summary = QTextBrowser()
+        self.summary.setOpenLinks(False)
+        self.plots, self.tables = PlotPane(session), TablePane(session)
+        self.tracks = TracksPane(session)
+        self.tabs = _Tabs()
+        for title, tab in [
+            ("Summary", self.summary),
+            ("Plots", self.plots),
+            ("Tables", self.tables),
+            ("Tracks", self.tracks),
+        ]:
+            self.tabs.addTab(tab, title)
+        self.tabs.setCurrentWidget(self.plots if plots_first else self.summary)
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.setSpacing(3)
+        for part in self.outdated, narrow(self.channel), self.tabs:
+            layout.addWidget(part)
+        self.plots.row_clicked.connect(self._find)
+        self.tables.row_clicked.connect(self._find)
+        self.plots.range_chosen.connect(self._show_only)
+        self._picker.picked.connect(self._on_picked)
+        self.hide()
+
+    def show_study(self, study: Study | None, channel: str | None = None) -> None:
+        """Show one channel of `study`, or offer all. Cheap when nothing has changed."""
+        self._study = study
+        steps = self._own_steps(channel)
+        self.setVisible(bool(steps))
+        reasons = study.outdated(self._session.keys.settings) if study else {}
+        reason = next((reasons[key] for key in steps if key in reasons), "")
+        self.outdated.say(reason and f"Out of date: {reason}. Run it again.")
+        if self._shown == (study, steps):
+            return
+        self._shown = study, steps
+        analysis = replace(study.analysis, steps=steps) if study else Analysis()
+        self.summary.setHtml(summary_html(analysis) if steps else "")
+        channels = sorted({name for name, _ in steps}, key=lambda name: name or "Z")
+        set_choices(self.channel, [_CHANNEL_NAMES[name] for name in channels])
+        self.channel.setVisible(len(channels) > 1)
+        self._fill()
+
+    def show_trace(self, trace: pd.DataFrame, title: str) -> None:
+        isingle = self._result().values.get("isingle")
+        self._show_selected(lambda figure, _: draw_trace(figure, trace, title, isingle))
+
+    def _show_fret(self, molecule: int) -> None:
+        self._show_selected(partial(draw_fret_trace, molecule=molecule))
+
+    def _show_selected(self, draw: Callable[[Figure, Result], None]) -> None:
+        selected = Plot("trace", _TRACE_TITLE, lambda _: True, draw), self._result()
+        self.plots.offer([*self._plots, selected], _TRACE_TITLE)
+        if self.tabs.currentWidget() is not self.tables:
+            self.tabs.setCurrentWidget(self.plots)
+        self.show()
+
+    @property
+    def _channel(self) -> str:
+        names = {text: name for name, text in _CHANNEL_NAMES.items()}
+        return names.get(self.channel.currentText(), WHOLE)
+
+    def _own_steps(self, channel: str | None) -> dict[tuple[str, str], Result]:
+        return {
+            (name, step): result
+            for (name, step), result in (self._study.analysis.steps.items() if self._study else ())
+            if channel in (None, name) and (self._steps is None or step in self._steps)
+        }
+
+    def _result(self) -> Result:
+        return self._study.analysis.channel(self._channel) if self._study else Result()
+
+    def _fill(self, *_: object) -> None:
+        steps, result = self._own_steps(self._channel), self._result()
+        names = {step for _, step in steps}
+        self._plots = [(plot, result) for plot in plots_for(result, names)]
+        self.plots.offer(self._plots)
+        tables = merge(reversed(steps.values())).tables
+        self.tables.offer(dict(tables))
+        self.tracks.offer((self._study, self._channel) if self._study and steps else None)
+        for tab, useful in (
+            (self.plots, self._plots),
+            (self.tracks, "trajectories" in result.tables),
+        ):
+            self.tabs.setTabVisible(self.tabs.indexOf(tab), bool(useful))
+
+    def _find(self, rows: pd.DataFrame) -> None:
+        if self._study is None or "movie" in rows:
+            return
+        row = rows.iloc[0]
+        if "molecule" in rows:
+            return self._show_fret(int(row["molecule"]))
+        for column, channel in (
+            ("trajectory", self._channel),
+            ("Left_traj", "L"),
+            ("Right_traj", "R"),
+        ):
+            if column in rows and pd.notna(row[column]) and row[column] >= 0:
+                return self._picker.pick(self._study, channel, int(row[column]))
+        if {"frame", "x", "y"} <= set(rows):
+            self._picker.visit(self._study, self._channel, rows)
+        elif cell := next((int(row[name]) for name in ("Cell", "cell") if name in rows), 0):
+            self._picker.pick_cell(self._study, cell)
+
+    def _show_only(self, rows: pd.DataFrame) -> None:
+        if "Left_traj" in rows and self._study is not None and "movie" not in rows:
+            for channel, column in ("L", "Left_traj"), ("R", "Right_traj"):
+                self._picker.show_only(self._study, channel, rows[column] if len(rows) else None)
+        elif "trajectory" in rows and "movie" not in rows:
+            self.tracks.show_only(pd.Index(rows["trajectory"]).unique())
+
+    def _on_picked(self, pick: Pick) -> None:
+        from_here = self.plots.underMouse()  # the user is still exploring this plot
+        if pick.study is not self._study or pick.trajectory is None or not self.isVisible():
+            return
+        traces = pick.study.analysis.channel(pick.channel).tables.get("traces")
+        if (
+            traces is not None
+            and (self._steps is None or "stoichiometry" in self._steps)
+            and not from_here
+        ):
+            self.channel.setCurrentText(_CHANNEL_NAMES[pick.channel])
+            trace = traces[traces["trajectory"] == pick.trajectory]
+            if len(trace):
+                self.show_trace(trace, f"Trajectory {pick.trajectory}")

@@ -1,0 +1,170 @@
+"""Which trajectories the user is looking at: one picked, some filtered, and their colours."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from typing import Any
+from weakref import WeakKeyDictionary, proxy
+
+import numpy as np
+import pandas as pd
+from napari.layers import Layer, Points, Tracks
+from qtpy.QtCore import QObject, Signal
+
+from ..core._analysis import WHOLE
+from ._analysing import current_frame, go_to
+from ._layers.building import (
+    SPOT_COLOURS,
+    described_tracks,
+    per_trajectory,
+    points_layer,
+    tracks_layer,
+)
+from ._session import Session
+from ._study import Study, tag_of
+
+_REACH_PX = 5
+_CLICK_SLOP = 3  # screen pixels that the pointer may move in a click
+_PICKERS: "WeakKeyDictionary[Session, Picker]" = WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class Pick:
+    """A trajectory, or just a place where `trajectory` is None."""
+
+    study: Study
+    channel: str
+    trajectory: int | None
+    x: float
+    y: float
+
+
+def picker_of(session: Session) -> "Picker":
+    if session not in _PICKERS:
+        _PICKERS[session] = Picker(session)
+    return _PICKERS[session]
+
+
+class Picker(QObject):
+    picked = Signal(object)
+
+    def __init__(self, session: Session) -> None:
+        super().__init__()
+        self._session = proxy(session)
+        session.points_selected.connect(self._on_points_selected)
+        session.viewer.mouse_drag_callbacks.append(self._on_press)
+
+    def pick(self, study: Study, channel: str, trajectory: int, *, travel: bool = True) -> None:
+        """Ring a trajectory in each of its frames and, if `travel`, bring it into view."""
+        tracks = study.analysis.channel(channel).tables.get("trajectories")
+        if tracks is None or not len(rows := tracks[tracks["trajectory"] == trajectory]):
+            return
+        ring = points_layer(study, channel, "selection", rows, size=15, border_color="white")
+        if self._session.find(study, "selection", channel) is None:
+            self._session.discard(study, "selection")
+        self._session.show([ring], keep_selection=True)
+        here = rows[rows["frame"] == current_frame(self._session, study, channel)]
+        shown = (here if len(here) else rows).iloc[:1]
+        if travel:
+            self.visit(study, channel, shown)
+        self.picked.emit(Pick(study, channel, trajectory, shown["x"].iloc[0], shown["y"].iloc[0]))
+
+    def visit(self, study: Study, channel: str, row: pd.DataFrame) -> None:
+        """Go to the frame of one row of a table, and centre the view on it."""
+        go_to(self._session, study, channel, int(row["frame"].iloc[0]))
+        geometry = study.geometry_of(channel)
+        world = geometry.to_world(geometry.coordinates(row))[0]
+        self._session.viewer.scene.camera.center = tuple(world[-2:])
+
+    def pick_cell(self, study: Study, cell: int) -> None:
+        layer = self._session.find(study, "cells")
+        if layer is not None and len(pixels := np.argwhere(np.asarray(layer.data) == cell)):
+            layer.selected_label = cell
+            self._session.viewer.scene.camera.center = layer.data_to_world(pixels.mean(axis=0))[-2:]
+
+    def pick_at(self, study: Study, channel: str, frame: int, x: float, y: float) -> bool:
+        """Pick the trajectory nearest to a place: in `frame`, or else by its tail."""
+        tracks = study.analysis.channel(channel).tables.get("trajectories")
+        if tracks is None:
+            return False
+        distance = np.hypot(tracks["x"] - x, tracks["y"] - y)
+        near = tracks.assign(distance=distance)[(distance < _REACH_PX) & (tracks["frame"] <= frame)]
+        if len(near):
+            nearest = near.sort_values(["frame", "distance"], ascending=[False, True])
+            self.pick(study, channel, int(nearest["trajectory"].iloc[0]), travel=False)
+        return bool(len(near))
+
+    def show_only(self, study: Study, channel: str, trajectories: Collection[int] | None) -> None:
+        """Show some trajectories in a layer of their own, and hide the whole; None undoes it."""
+        whole = self._session.find(study, "tracks", channel)
+        if trajectories is None:
+            self._session.discard(study, "filtered tracks")
+        else:
+            tracks = described_tracks(study.analysis.channel(channel))
+            chosen = tracks[tracks["trajectory"].isin(trajectories)]
+            color_by = (
+                whole.color_by if whole is not None and whole.color_by in tracks else "track_id"
+            )
+            layer = tracks_layer(study, channel, "filtered tracks", chosen, color_by=color_by)
+            self._session.show([layer], keep_selection=True)
+        if whole is not None:
+            whole.visible = trajectories is None
+
+    def colour_by(self, study: Study, channel: str, feature: str) -> Any:
+        """Colour tracks and spots by a feature of the trajectories, and return its colormap."""
+        colormap = None
+        for role in "tracks", "filtered tracks":
+            layer = self._session.find(study, role, channel)
+            if layer is not None and feature in layer.features:
+                colormap = colormap or layer.colormaps_dict.get(feature)
+                layer.colormaps_dict = layer.colormaps_dict | (
+                    {feature: colormap} if colormap else {}
+                )
+                layer.color_by = feature
+        spots = self._session.find(study, "spots", channel)
+        if spots is not None and len(spots.data):
+            result = study.analysis.channel(channel)
+            known = per_trajectory(result)
+            if colormap is None or feature not in known:
+                spots.border_color = SPOT_COLOURS[channel]
+            else:
+                places = pd.DataFrame(spots.data[:, [0, -2, -1]], columns=["frame", "y", "x"])
+                tracks = result.tables["trajectories"].astype({"frame": float})
+                tracks = tracks[["trajectory", *places]].drop_duplicates(list(places))
+                ids = places.merge(tracks, how="left")["trajectory"]
+                spots.border_color = colormap.map(known[feature].reindex(ids).to_numpy(float))
+        return colormap
+
+    def _on_points_selected(self, layer: Layer | None) -> None:
+        tag = tag_of(layer)
+        if tag is None or not isinstance(layer, Points) or len(layer.selected_data) != 1:
+            return
+        index = next(iter(layer.selected_data))
+        if index >= len(layer.data) or tag.role not in ("spots", "trace points"):
+            return
+        frame, *_, y, x = layer.data[index] if layer.ndim > 2 else (0, *layer.data[index])
+        tracks = tag.study.analysis.channel(tag.channel).tables.get("trajectories")
+        if tag.role == "spots" and tracks is not None:
+            own = tracks[(tracks["frame"] == frame) & (tracks["x"] == x) & (tracks["y"] == y)]
+            if len(own):
+                return self.pick(
+                    tag.study, tag.channel, int(own["trajectory"].iloc[0]), travel=False
+                )
+        self.picked.emit(Pick(tag.study, tag.channel, None, x, y))
+
+    def _on_press(self, viewer: Any, event: Any) -> Iterator[None]:
+        """A plain click on a spot or track picks it; a drag still pans."""
+        start, position, button = np.array(event.pos), np.array(event.position), event.button
+        yield
+        while event.type == "mouse_move":
+            if np.hypot(*(np.array(event.pos) - start)) > _CLICK_SLOP:
+                return
+            yield
+        active = viewer.layers.selection.active
+        tag = tag_of(active)
+        if button != 1 or tag is None or active.mode != "pan_zoom":
+            return
+        whole = tag.channel == WHOLE or not isinstance(active, Points | Tracks)
+        for channel in tag.study.analysis.channels if whole else (tag.channel,):
+            frame, *_, y, x = tag.study.geometry_of(channel).from_world(position)[0]
+            if self.pick_at(tag.study, channel, round(frame), x, y):
+                return

@@ -1,0 +1,50 @@
+"""Opening movies, tables and saved analyses in napari."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import napari
+from napari.utils.notifications import show_info, show_warning
+from qtpy.QtCore import QTimer
+
+from ..core import Settings, io
+from ._layers.building import LayerData
+from ._layers.opening import layers_of_movie, layers_of_summary, layers_of_table
+from ._session import session_of
+from ._text import as_plain
+
+_SUMMARY = "_summary.json"
+
+
+def get_reader(path: str | list[str]) -> Callable[[Any], list[LayerData]] | None:
+    paths = [path] if isinstance(path, str) else path
+    return _read if all(_is_ours(Path(each)) for each in paths) else None
+
+
+def _is_ours(path: Path) -> bool:
+    if path.is_dir():
+        return io.is_frame_folder(path)
+    name = path.name.lower()
+    return name.endswith((_SUMMARY, *io.MOVIE_SUFFIXES)) or io.table_kind(path) is not None
+
+
+def _read(path: str | list[str]) -> list[LayerData]:
+    paths = [path] if isinstance(path, str) else path
+    return [layer for each in paths for layer in _read_one(Path(each))]
+
+
+def _read_one(path: Path) -> list[LayerData]:
+    viewer = napari.current_viewer()
+    settings = Settings() if viewer is None else session_of(viewer).keys.settings
+    if path.name.lower().endswith(_SUMMARY):
+        layers, notes = layers_of_summary(path)
+        if viewer is not None:
+            QTimer.singleShot(0, session_of(viewer).open_results)
+    elif path.is_dir() or path.suffix.lower() in io.MOVIE_SUFFIXES:
+        return layers_of_movie(path, settings)
+    else:
+        layers, notes = layers_of_table(path, settings)
+    for note in notes:
+        (show_warning if note.warning else show_info)(as_plain(note.text))
+    return layers

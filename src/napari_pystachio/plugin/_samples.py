@@ -1,0 +1,18 @@
+"""The simulator's presets, under File > Open Sample."""
+
+from functools import partial
+
+from ..core import Settings, simulate
+from ._layers.building import LayerData
+from ._layers.opening import layers_of_simulation
+
+
+def _sample(preset: str) -> list[LayerData]:
+    settings = Settings(preset=preset, seed=0)
+    return layers_of_simulation(simulate(settings), settings, preset)
+
+
+single_molecules = partial(_sample, "single molecules")
+bleaching_clusters = partial(_sample, "bleaching clusters")
+bacteria = partial(_sample, "bacteria")
+two_colours = partial(_sample, "two colours")

@@ -1,0 +1,217 @@
+"""What every dock widget is: inputs, a button that says what it lacks, progress, results."""
+
+import contextlib
+from collections.abc import Callable, Collection, Iterable
+from functools import partial
+from typing import Any
+
+from napari.layers import Layer
+from qtpy.QtCore import QSize, Qt, QTimer
+from qtpy.QtWidgets import (
+    QDockWidget,
+    QFrame,
+    QProgressBar,
+    QPushButton,
+    QScrollArea,
+    QVBoxLayout,
+    QWidget,
+)
+
+from ...core import InputError
+from ...core._analysis import WHOLE
+from ...core.settings import SECTIONS, Key, keys_of
+from .._intake import adopt, take_units
+from .._parts.basics import AMBER, RED, Fold, Message, button, narrow, row
+from .._parts.form import Form
+from .._parts.results_pane import ResultsPane
+from .._session import Session, session_of
+from .._study import Study, Tag
+from .._text import as_plain
+
+CALIBRATION = ("pixel_size", "frame_time")
+_ORIGINS = {"metadata": "from the file", "default": "only a default"}
+
+
+def keys_in(*sections: str, without: Collection[str] = ()) -> list[Key]:
+    keys = {name: key for section in sections for name, key in keys_of(SECTIONS[section]).items()}
+    return [key for name, key in keys.items() if name not in without]
+
+
+def named(*names: str) -> list[Key]:
+    keys = {key.name: key for key in keys_in(*(name for name in SECTIONS if name != "simulation"))}
+    return [keys[name] for name in names]
+
+
+def essential(keys: Iterable[Key], wanted: bool = True) -> list[Key]:
+    return [key for key in keys if key.presentation.essential == wanted]
+
+
+class StepWidget(QScrollArea):
+    """Subclasses `arrange` their parts, and say in `missing` and `refresh` how things stand."""
+
+    def __init__(
+        self, viewer: Any, steps: Collection[str] | None, *, plots_first: bool = True
+    ) -> None:
+        super().__init__()
+        self.session = session_of(viewer)
+        self.results = ResultsPane(self.session, steps, plots_first=plots_first)
+        self.reason, self.error, self.uncalibrated = Message(), Message(RED), Message(AMBER)
+        self.progress = QProgressBar()
+        self.cancel_button = button(
+            "Cancel", "Stop, and keep the earlier results.", self.session.runner.cancel
+        )
+        self._progress_row = row(narrow(self.progress), self.cancel_button)
+        self._progress_row.layout().setStretch(0, 1)
+        self._actions: list[tuple[QPushButton, str, Callable[[], str]]] = []
+        self._forms: list[Form] = []
+        self._docked = False
+        self.session.changed.connect(self._update)
+        self.session.runner.busy_changed.connect(self._update_buttons)
+        self.session.runner.progressed.connect(self._on_progress)
+        self.session.runner.failed.connect(self._on_failed)
+        self.destroyed.connect(partial(_cancel_own_job, self.session, id(self)))
+
+    def refresh(self) -> None:
+        """Bring what the widget shows up to date."""
+
+    def form(self, keys: Iterable[Key], *inputs: tuple[str, QWidget, str]) -> Form:
+        """Fields for shared keys, under rows of (label, control, tooltip)."""
+        form = Form(self.session.keys, keys)
+        for place, (label, control, tooltip) in enumerate(inputs):
+            form.add_row(label, control, tooltip, place)
+        self._forms.append(form)
+        return form
+
+    def more(self, keys: Iterable[Key], title: str = "More settings") -> Fold:
+        return Fold(title, self.form(keys))
+
+    def action(
+        self, text: str, tooltip: str, run: Callable[[], object], missing: Callable[[], str] = str
+    ) -> QPushButton:
+        """A button that is disabled while `missing` names something. The first is the main one."""
+
+        def attempt() -> None:
+            self.error.say("")
+            self.session.running_for = id(self)
+            self.session.runner.attempt(run)
+
+        made = button(text, tooltip, attempt)
+        self._actions.append((made, made.toolTip(), missing))
+        return made
+
+    def arrange(self, *above: QWidget, below: Iterable[QWidget] = ()) -> None:
+        """Lay the parts out; `above` ends with the main button."""
+        body = QWidget()
+        layout = QVBoxLayout(body)
+        layout.setContentsMargins(6, 4, 6, 4)
+        layout.setSpacing(4)
+        for part in *above, self.reason, self._progress_row, self.error, *below:
+            layout.addWidget(part)
+        layout.addWidget(self.results, stretch=1000)
+        layout.addStretch(1)
+        self.setWidget(body)
+        self.setWidgetResizable(True)
+        self.setFrameShape(QFrame.Shape.NoFrame)
+        self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self.setMinimumWidth(self.fontMetrics().averageCharWidth() * 52)
+        self._update()
+
+    def tag_for(self, layer: Layer | None) -> Tag | None:
+        """The study of a chosen layer, or None where it cannot be used; `lacks` says why."""
+        try:
+            return None if layer is None else adopt(self.session, layer)
+        except InputError:
+            return None
+
+    def lacks(self, layer: Layer | None, advice: str) -> str:
+        if layer is None:
+            return advice
+        try:
+            take_units(adopt(self.session, layer).study)
+        except InputError as error:
+            return str(error)
+        return ""
+
+    def show_target(self, tag: Tag | None) -> None:
+        """Show a layer's results, and the calibration that it would be analysed with."""
+        study = tag and tag.study
+        self.results.show_study(study, channel_of(tag) if tag else None)
+        self.show_calibration(study)
+
+    def show_calibration(self, study: Study | None) -> None:
+        defaults, warning = {}, ""
+        if study is not None:
+            unset = self.session.keys.settings.replace(**dict.fromkeys(CALIBRATION))
+            fallback = study.inputs.calibration(unset)
+            for name in CALIBRATION:
+                origin = _ORIGINS[getattr(fallback, f"{name}_origin")]
+                defaults[name] = f"{getattr(fallback, name):.4g}, {origin}"
+            if study.inputs.calibration(self.session.keys.settings).notes:
+                warning = "Not calibrated: type the pixel size and frame time."
+        for form in self._forms:
+            form.set_defaults(defaults)
+        self.uncalibrated.say(warning)
+
+    def sizeHint(self) -> QSize:
+        return QSize(self.fontMetrics().averageCharWidth() * 56, 2000)
+
+    def showEvent(self, event: Any) -> None:
+        super().showEvent(event)
+        self.session.touch()
+        if not self._docked:
+            self._docked = True
+            QTimer.singleShot(0, self._join_siblings)
+
+    def _join_siblings(self) -> None:
+        """Share one dock as tabs: stacked, none would have room on a laptop."""
+        dock, window = self.parentWidget(), self.window()
+        if not isinstance(dock, QDockWidget) or dock is window:
+            return
+        for other in window.findChildren(StepWidget):
+            sibling = other.parentWidget()
+            if other is not self and other._docked and not sibling.isHidden():
+                if (
+                    window.dockWidgetArea(sibling) == window.dockWidgetArea(dock)
+                    and not sibling.isFloating()
+                ):
+                    window.tabifyDockWidget(sibling, dock)
+                    dock.raise_()
+                    return
+
+    def _update(self) -> None:
+        if self.session.viewer is not None:
+            self._update_buttons()
+            self.refresh()
+
+    def _update_buttons(self) -> None:
+        busy = self.session.runner.busy
+        self._progress_row.setVisible(busy)
+        for place, (control, tooltip, missing) in enumerate(self._actions):
+            reason = "Wait for the run, or cancel it." if busy else self.problem() or missing()
+            control.setEnabled(not reason)
+            control.setToolTip(as_plain(reason) or tooltip)
+            if place == 0:
+                self.reason.say("" if busy else reason)
+
+    def problem(self) -> str:
+        return self.session.keys.problem
+
+    def _on_progress(self, stage: str, done: int, total: int) -> None:
+        self.progress.setRange(0, 1000)
+        self.progress.setValue(1000 * done // max(total, 1))
+        self.progress.setFormat(f"{stage} %p%" if total > 1 else f"{stage}…")
+
+    def _on_failed(self, message: str) -> None:
+        if self.session.running_for == id(self):
+            self.error.say(message)
+
+
+def channel_of(tag: Tag) -> str | None:
+    """The one channel that a layer stands for, or None for all that its study has."""
+    return None if tag.channel == WHOLE else tag.channel
+
+
+def _cancel_own_job(session: Session, widget: int, *_: object) -> None:
+    if session.running_for == widget:
+        with contextlib.suppress(RuntimeError):  # Qt is shutting down, and the runner went first
+            session.runner.cancel()

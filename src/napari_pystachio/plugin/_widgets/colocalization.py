@@ -1,0 +1,150 @@
+"""Two colours: splitting, aligning, and whether they travel together."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from napari.layers import Image, Tracks
+
+from ...core import io
+from ...core.pipeline import PAIR_STEPS, TRACKING_STEPS, align_channels
+from ...core.registration import Transform
+from .._analysing import analyse, complete_inputs, due_steps
+from .._intake import pair_up, take_layers, take_layout, take_movie
+from .._layers.building import channel_layers
+from .._layers.showing import realign
+from .._parts.basics import Fold, Message, ask_to_save, row
+from .._parts.layer_choice import LayerChoice, has_role
+from .._study import Study
+from .analyse import OPEN_A_MOVIE
+from .base import StepWidget, essential, keys_in, named
+
+_HOW_TO_SPLIT = "Say how the movie holds its two colours, or choose a second layer."
+
+
+class ColocalizationWidget(StepWidget):
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(napari_viewer, PAIR_STEPS, plots_first=False)
+        self._pairs: dict[tuple[Study, Study], Study] = {}
+        self.first = LayerChoice(self.session, Image, Tracks, prefer=has_role("movie"))
+        self.second = LayerChoice(self.session, Image, Tracks, optional=True)
+        self.alignment = Message()
+        self.run_button = self.action(
+            "Colocalize",
+            "Track both channels where that is still to do, align them, and pair their tracks.",
+            self._run,
+            self._missing,
+        )
+        self.split_button = self.action(
+            "Split channels",
+            "Show the two colours as layers of their own, aligned.",
+            self._split,
+            self._missing,
+        )
+        self.save_button = self.action(
+            "Save registration…",
+            "Keep this alignment for other movies, as their registration file.",
+            self._ask_to_save,
+            lambda: (
+                "" if (study := self._study()) and study.transform else "Nothing is aligned yet."
+            ),
+        )
+        keys = keys_in("channels", "colocalization", without=("colocalize", "right_movie"))
+        self.arrange(
+            self.form(
+                essential(keys),
+                (
+                    "Movie, or first colour",
+                    self.first,
+                    "A movie with both colours, or the first colour's Image or Tracks.",
+                ),
+                (
+                    "Second colour",
+                    self.second,
+                    "Only where the colours are two layers: its Image or Tracks.",
+                ),
+            ),
+            Fold(
+                "More settings",
+                self.form([*named("pixel_size", "frame_time"), *essential(keys, False)]),
+                self.save_button,
+            ),
+            row(self.split_button, self.run_button),
+            below=[self.alignment],
+        )
+
+    def refresh(self) -> None:
+        study = self._study()
+        self.results.show_study(study)
+        self.show_calibration(study)
+        if study is None or study.has("colocalization", "") or self.session.runner.busy:
+            self.alignment.say("")
+
+    def save_registration(self, path: Path) -> None:
+        study = self._study()
+        assert study is not None and study.transform is not None
+        io.write_files({path: io.registration_bytes(study.transform)})
+
+    def _study(self) -> Study | None:
+        first, second = self.tag_for(self.first.layer), self.tag_for(self.second.layer)
+        if first is None or second is None or first.study is second.study:
+            return first and first.study
+        return self._pairs.get((first.study, second.study))
+
+    def _missing(self) -> str:
+        if reason := self.lacks(self.first.layer, OPEN_A_MOVIE):
+            return reason
+        if self.second.layer is not None:
+            return self.lacks(self.second.layer, "")
+        study = self._study()
+        assert study is not None
+        shared = self.session.keys.settings
+        channels = shared.replace(**study.layout | shared.given).channels
+        split = channels.ALEX or channels.channel_split not in (None, "None")
+        return "" if split or study.inputs.second is not None else _HOW_TO_SPLIT
+
+    def _prepare(self) -> Study:
+        first, second = self.tag_for(self.first.layer), self.tag_for(self.second.layer)
+        assert first is not None
+        if second is None:
+            take_movie(self.session, first.study)
+            take_layout(self.session, first.study)
+            return first.study
+        study = pair_up(self.session, first, second, self._study())
+        self._pairs[first.study, second.study] = study
+        return study
+
+    def _split(self) -> None:
+        study = self._prepare()
+        if self.session.find(study, "channel") is None:
+            self.session.show(channel_layers(study))
+        draft, settings = replace(study), study.settings(self.session.keys.settings)
+
+        def finish(transform: Transform | None) -> None:
+            study.transform = transform
+            realign(self.session.layers, study)
+            self.alignment.say(describe_alignment(transform))
+
+        self.session.start(
+            study,
+            lambda progress: align_channels(complete_inputs(draft, settings), settings, progress),
+            finish,
+        )
+
+    def _run(self) -> None:
+        study = self._prepare()
+        take_layers(self.session, study)
+        steps = due_steps(self.session, study, (*TRACKING_STEPS, "stoichiometry"))
+        fret = self.session.keys.settings.colocalization.fret
+        analyse(self.session, study, {*steps, *PAIR_STEPS[: 1 + fret]}, None)
+
+    def _ask_to_save(self) -> None:
+        kinds = {".json": "Registration"}
+        if path := ask_to_save(self, "Save the registration", Path("registration.json"), kinds):
+            self.save_registration(path)
+
+
+def describe_alignment(transform: Transform | None) -> str:
+    if transform is None:
+        return "The channels share too few spots to be aligned, so they are shown as recorded."
+    return f"Aligned on {transform.n_pairs:,} pairs of spots, to {transform.residual:.2f} px."

@@ -1,0 +1,56 @@
+"""From an Image layer to a Points layer."""
+
+from typing import Any
+
+from napari.layers import Image
+
+from .._analysing import analyse
+from .._intake import take_layout, take_movie
+from .._parts import cells_choice
+from .._parts.layer_choice import LayerChoice
+from .._parts.preview import PreviewBox
+from .analyse import OPEN_A_MOVIE
+from .base import StepWidget, channel_of, essential, keys_in, named
+
+
+class DetectionWidget(StepWidget):
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(napari_viewer, ("illumination", "mask", "detection"), plots_first=False)
+        self.movie = LayerChoice(self.session, Image)
+        self.cells = cells_choice.CellsChoice(self.session)
+        self.preview = PreviewBox(self.session)
+        self.run_button = self.action(
+            "Detect",
+            "Find the spots in every lit frame.",
+            self._run,
+            lambda: self.lacks(self.movie.layer, OPEN_A_MOVIE),
+        )
+        keys = keys_in("detection")
+        self.arrange(
+            self.form(
+                [*named("pixel_size"), *essential(keys)],
+                ("Movie", self.movie, "The Image layer to search."),
+                ("Cells (optional)", self.cells, cells_choice.TOOLTIP),
+            ),
+            self.more([*essential(keys, False), *essential(keys_in("image"), False)]),
+            self.preview,
+            self.run_button,
+        )
+
+    def refresh(self) -> None:
+        tag = self.tag_for(self.movie.layer)
+        self.cells.show_study(tag and tag.study)
+        self.preview.follow(tag)
+        self.show_target(tag)
+
+    def hideEvent(self, event: Any) -> None:
+        super().hideEvent(event)
+        self.preview.follow(None)
+
+    def _run(self) -> None:
+        tag = self.tag_for(self.movie.layer)
+        assert tag is not None
+        take_movie(self.session, tag.study)
+        if tag.role == "movie":
+            take_layout(self.session, tag.study)
+        analyse(self.session, tag.study, ["detection"], channel_of(tag))

@@ -1,0 +1,93 @@
+"""Movies with a known truth, and scoring what was found against it."""
+
+from dataclasses import replace
+from typing import Any
+
+from napari.layers import Points, Tracks
+
+from ...core.simulation import PRESETS, Simulation, simulate
+from .._analysing import analyse
+from .._layers.opening import layers_of_simulation
+from .._layers.reading import table_of
+from .._parts.basics import Fold, Message
+from .._parts.form import Form
+from .._parts.layer_choice import LayerChoice, has_role
+from .._study import Study, tag_in, tag_of
+from .base import StepWidget, essential, keys_in
+
+_COLOURS = "Green rings are hits, blue ones missed molecules, and orange ones false spots."
+
+
+class SimulationWidget(StepWidget):
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(napari_viewer, ("scoring",), plots_first=False)
+        self._made: Study | None = None
+        self.found = LayerChoice(self.session, Tracks, Points, prefer=has_role("spots", "tracks"))
+        self.truth = LayerChoice(
+            self.session, Tracks, Points, prefer=has_role("truth", foreign=False)
+        )
+        self.seed, self.legend = Message(), Message()
+        self.run_button = self.action("Simulate", "Make a movie, with its true tracks.", self._run)
+        self.compare_button = self.action(
+            "Compare", "Score the spots and tracks against the truth.", self._compare, self._missing
+        )
+        keys, typed = keys_in("simulation"), self.session.simulation_keys
+        self._own_forms = Form(typed, essential(keys)), Form(typed, essential(keys, False))
+        scoring = self.form(
+            keys_in("scoring", without=("truth_file",)),
+            ("Found", self.found, "The spots or tracks to score."),
+            ("Truth", self.truth, "The true tracks or positions."),
+        )
+        self.arrange(
+            self._own_forms[0],
+            Fold("More settings", self._own_forms[1]),
+            self.run_button,
+            below=[
+                self.seed,
+                Fold("Compare with the truth", scoring, self.compare_button),
+                self.legend,
+            ],
+        )
+
+    def problem(self) -> str:
+        return self.session.simulation_keys.problem or super().problem()
+
+    def refresh(self) -> None:
+        preset = self.session.simulation_keys.settings.simulation.preset
+        for form in self._own_forms:
+            form.set_defaults(PRESETS.get(preset or "", {}))
+        tag = tag_of(self.found.layer)
+        self.results.show_study(tag and tag.study, tag and tag.channel)
+        self.legend.say(_COLOURS if tag and tag.study.has("scoring", tag.channel) else "")
+
+    def _run(self) -> None:
+        settings = self.session.simulation_keys.settings
+
+        def finish(made: Simulation) -> None:
+            if self._made is not None:
+                for role in {tag.role for tag in filter(None, map(tag_of, self.session.layers))}:
+                    self.session.discard(self._made, role)
+            layers = layers_of_simulation(made, settings, "simulation")
+            tag = tag_in(layers[0][1]["metadata"])
+            self._made = tag and tag.study
+            self.session.show(layers)
+            self.seed.say(f"Made with seed {made.seed}.")
+
+        self.session.start(None, lambda progress: simulate(settings.simulation, progress), finish)
+
+    def _missing(self) -> str:
+        found = tag_of(self.found.layer)
+        if self.found.layer is None or (found is not None and found.role == "truth"):
+            return "Analyse the movie first, and choose its spots or tracks under Found."
+        if self.truth.layer in (None, self.found.layer):
+            return "Choose the true tracks under Truth."
+        return self.lacks(self.found.layer, "")
+
+    def _compare(self) -> None:
+        tag, truth = self.tag_for(self.found.layer), tag_of(self.truth.layer)
+        assert tag is not None
+        study = tag.study
+        if not (truth and truth.study is study and truth.role == "truth"):
+            table = table_of(self.truth.layer, study.geometry_of(tag.channel))
+            study.inputs = replace(study.inputs, truth=table)
+        analyse(self.session, study, ["scoring"], tag.channel)

@@ -1,0 +1,152 @@
+"""Molecules in each focus and each cell, and the trace of any point."""
+
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+from napari.layers import Image
+
+from ...core import Progress
+from ...core._result import Array
+from ...core.pipeline import find_cells, trace_of_point
+from .._analysing import analyse, complete_inputs
+from .._intake import attach_movie, set_cells, take_movie
+from .._layers.building import labels_layer, points_layer
+from .._parts import cells_choice
+from .._parts.basics import Fold, row
+from .._parts.layer_choice import LayerChoice
+from .._picking import Pick, picker_of
+from .._study import Tag
+from .base import essential, keys_in, named
+from .tracks_input import TracksWidget
+
+_NEEDS_MOVIE = "This needs a movie. Open one, and choose it under Movie."
+
+
+class StoichiometryWidget(TracksWidget):
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(napari_viewer, ("stoichiometry", "cells"))
+        self.movie = LayerChoice(self.session, Image, optional=True)
+        self.cells = cells_choice.CellsChoice(self.session)
+        self.outlines = LayerChoice(self.session, Image, optional=True)
+        self.run_button = self.action(
+            "Count molecules",
+            "Isingle, the molecules in each focus and, with cells, the copies in each cell.",
+            self._run,
+            self.missing_tracks,
+        )
+        self.point_button = self.action(
+            "Trace a point",
+            "Then click anywhere to see its intensity against time.",
+            self._place_points,
+            self._missing_movie,
+        )
+        self.find_button = self.action(
+            "Find cells",
+            "Outline the cells; then correct them with the brush.",
+            self._find_cells,
+            self._missing_movie,
+        )
+        keys = keys_in("stoichiometry")
+        movie_tip = "The movie in which to measure tracks that were made elsewhere."
+        self._inputs = self.form(
+            essential(keys),
+            self.tracks_row,
+            ("Movie", self.movie, movie_tip),
+            ("Cells (optional)", self.cells, cells_choice.TOOLTIP),
+        )
+        cell_keys = keys_in("cells", without=("method", "copy_number", "find_cells"))
+        outlines_tip = "An image that shows the cells, such as bright field; none for the movie."
+        cell_form = self.form(cell_keys, ("Find cells in", self.outlines, outlines_tip))
+        self.arrange(
+            self._inputs,
+            Fold("Finding cells, and their background", cell_form, self.find_button),
+            self.more([*named("frame_time"), *essential(keys, False)]),
+            row(self.run_button, self.point_button),
+        )
+        picker_of(self.session).picked.connect(self._on_picked)
+
+    def refresh(self) -> None:
+        tracks, measured = self.target(), self._measured()
+        has_own_movie = tracks is not None and self.session.find(tracks.study, "movie") is not None
+        self._inputs.set_row_visible(self.movie, not has_own_movie)
+        self.cells.show_study(measured and measured.study)
+        self.show_target(tracks)
+
+    def _measured(self) -> Tag | None:
+        """The study that has the movie: the tracks', or else the chosen image's."""
+        tag = self.target()
+        if tag is not None and tag.study.inputs.movie is not None:
+            return tag
+        images = [layer for layer in self.session.layers if isinstance(layer, Image)]
+        only = images[0] if tag is None and len(images) == 1 else None
+        return self.tag_for(self.movie.layer or only)
+
+    def _missing_movie(self) -> str:
+        return "" if self._measured() else _NEEDS_MOVIE
+
+    def _run(self) -> None:
+        tag = self.tag_for(self.tracks.layer)
+        assert tag is not None
+        image = self.tag_for(self.movie.layer)
+        if image is not None and self.session.find(tag.study, "movie") is None:
+            attach_movie(self.session, tag, image)
+            if (cells := self.session.find(image.study, "cells")) is not None:
+                set_cells(self.session, tag.study, cells)
+        has_cells = self.session.find(tag.study, "cells") and tag.study.inputs.movie is not None
+        analyse(
+            self.session,
+            tag.study,
+            ["stoichiometry", *(["cells"] if has_cells else [])],
+            tag.channel,
+        )
+
+    def _find_cells(self) -> None:
+        tag = self._measured()
+        assert tag is not None
+        study, shown_in = tag.study, self.tag_for(self.outlines.layer) or tag
+        take_movie(self.session, shown_in.study)
+        inputs = replace(shown_in.study.inputs, mask=None)
+        settings = shown_in.study.settings(self.session.keys.settings)
+        if shown_in.study is not study:  # another image has frames of its own
+            settings = settings.replace(start_frame=None, end_frame=None, laser_on_frame=None)
+
+        def finish(labels: Array) -> None:
+            self.session.show([labels_layer(study, labels)])
+            study.spoil(["cells"], None, "The cells changed")
+
+        self.session.start(
+            study, lambda progress: find_cells(inputs, settings, progress, shown_in.channel), finish
+        )
+
+    def _place_points(self) -> None:
+        tag = self._measured()
+        assert tag is not None
+        if self.session.find(tag.study, "trace points", tag.channel) is None:
+            empty = pd.DataFrame(columns=["frame", "x", "y"], dtype=float)
+            _, options, kind = points_layer(
+                tag.study, tag.channel, "trace points", empty, border_color="cyan"
+            )
+            flat = tag.study.geometry_of(tag.channel).placement(2)  # shown on every frame
+            self.session.show([(empty[["y", "x"]].to_numpy(), options | flat, kind)])
+        layer = self.session.find(tag.study, "trace points", tag.channel)
+        assert layer is not None
+        self.session.viewer.layers.selection.active = layer
+        layer.mode = "add"
+
+    def _on_picked(self, pick: Pick) -> None:
+        """Measure a place that has no stored trace."""
+        stored = pick.study.analysis.channel(pick.channel).tables.get("traces")
+        if stored is not None and (stored["trajectory"] == pick.trajectory).any():
+            return
+        if pick.study.inputs.movie is None or self.session.runner.busy or not self.isVisible():
+            return
+        draft, settings = replace(pick.study), pick.study.settings(self.session.keys.settings)
+
+        def work(progress: Progress) -> pd.DataFrame:
+            inputs = complete_inputs(draft, settings)
+            return trace_of_point(inputs, settings, progress, pick.channel, pick.x, pick.y)
+
+        self.session.running_for = id(self)
+        title = f"At x = {pick.x:.1f}, y = {pick.y:.1f}"
+        self.session.start(pick.study, work, lambda trace: self.results.show_trace(trace, title))

@@ -1,0 +1,41 @@
+"""From a Points layer to a Tracks layer."""
+
+from typing import Any
+
+from napari.layers import Points
+
+from .._analysing import analyse
+from .._parts.layer_choice import LayerChoice
+from .base import StepWidget, essential, keys_in
+
+
+class TrackingWidget(StepWidget):
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(napari_viewer, ("linking",), plots_first=False)
+        self.spots = LayerChoice(self.session, Points)
+        self.run_button = self.action(
+            "Link", "Join the spots into trajectories.", self._run, self._missing
+        )
+        keys = keys_in("linking")
+        tooltip = "Any Points layer of (frame, y, x), also one that was edited or made elsewhere."
+        self.arrange(
+            self.form(essential(keys), ("Spots", self.spots, tooltip)),
+            self.more(essential(keys, False)),
+            self.run_button,
+        )
+
+    def refresh(self) -> None:
+        self.show_target(self.tag_for(self.spots.layer))
+
+    def _missing(self) -> str:
+        layer = self.spots.layer
+        if layer is not None and layer.ndim < 3:
+            return f"{layer.name} has no time axis. Choose points of (frame, y, x)."
+        return self.lacks(
+            layer, "There is no Points layer. Run Detection, or open a table of spots."
+        )
+
+    def _run(self) -> None:
+        tag = self.tag_for(self.spots.layer)
+        assert tag is not None
+        analyse(self.session, tag.study, ["linking"], tag.channel)

@@ -1,0 +1,49 @@
+"""Saving Points and Tracks layers as tables."""
+
+from pathlib import Path
+from typing import Any
+
+import napari
+import numpy as np
+from napari.layers import Points
+from napari.utils.notifications import show_warning
+
+from ..core import InputError, Settings, io
+from ..core._columns import TRAJECTORY_COLUMNS
+from ..core.pipeline import Inputs
+from ._layers.geometry import Geometry
+from ._layers.reading import rows_of, units_of
+from ._session import session_of
+from ._study import tag_in
+
+
+def write_table(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
+    """Our TSV, CSV or TrackMate's XML, by the file's extension."""
+    return _write(path, data, attributes, None)
+
+
+def write_thunderstorm(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
+    return _write(path, data, attributes, "thunderstorm")
+
+
+def _write(path: str, data: Any, attributes: dict[str, Any], kind: str | None) -> list[str]:
+    data, name, ndim = np.asarray(data, float), attributes["name"], len(attributes["scale"])
+    positions, ids = data[:, -ndim:], data[:, 0] if data.shape[1] > ndim else None
+    if len(data) and np.ptp(positions[:, 1:-2], axis=0).any():
+        raise InputError(f"{name} has more axes than time, y and x, which these files cannot hold.")
+    table = rows_of(positions, ids, attributes["features"], name)
+    first = [column for column in TRAJECTORY_COLUMNS if column in table]
+    table = table[[*first, *table.columns.drop(first)]]
+
+    tag, viewer = tag_in(attributes["metadata"]), napari.current_viewer()
+    settings = Settings() if viewer is None else session_of(viewer).keys.settings
+    if tag is None:
+        placed = Points(ndim=ndim, scale=attributes["scale"], units=attributes["units"])
+        units = Inputs(metadata=units_of(Geometry.of(placed, (0,) * (ndim - 3)), name)).calibration(
+            settings
+        )
+    else:
+        units = tag.study.inputs.calibration(settings).every(tag.study.frame_step)
+    for note in io.write_table(table, Path(path), kind, units):
+        show_warning(note.text)
+    return [path]

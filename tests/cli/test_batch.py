@@ -1,0 +1,127 @@
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import tifffile
+
+NAMES = ["drug/m2.tif", "drug/m10.tif", "plain/=m1.tif"]
+
+
+@pytest.fixture
+def movies(write_movie):
+    return [write_movie(f"day/{name}", seed) for seed, name in enumerate(NAMES)]
+
+
+def tables(folder):
+    return {file.relative_to(folder): file.read_bytes() for file in Path(folder).rglob("*.tsv")}
+
+
+def test_pools_and_goes_on_past_a_bad_movie(pystachio, movies):
+    Path("day/drug/bad.tif").write_bytes(b"nothing")
+    run = pystachio("track,postprocess day", status=1)
+    assert "drug/bad.tif: FAILED" in run.err
+    listed = pd.read_csv("day/pystachio_batch_movies.tsv", sep="\t")
+    assert listed["movie"].tolist() == ["drug/bad.tif", *NAMES]
+    assert listed["error"].notna().tolist() == [True, False, False, False]
+    pooled = pd.read_csv("day/pystachio_batch_diff_coeff_data.tsv", sep="\t")
+    own = pd.read_csv("day/drug/m10_diff_coeff_data.tsv", sep="\t")
+    np.testing.assert_array_equal(
+        pooled.query("movie == 'drug/m10.tif'")["diffusion coefficient"],
+        own["diffusion coefficient"],
+    )
+    assert set(pooled["condition"]) == {"drug", "plain"}
+    assert (
+        "Diffusion coefficient by condition" in Path("day/pystachio_batch_report.html").read_text()
+    )
+
+
+def test_redoes_only_what_changed(pystachio, movies, write_movie):
+    def redone(command):
+        return [
+            line.split(":")[0]
+            for line in pystachio(command).out.splitlines()
+            if line.endswith(": done")
+        ]
+
+    assert redone("track day") == NAMES
+    assert redone("track day num_procs=1") == []
+    write_movie("day/drug/m2.tif", seed=9)
+    Path("day/drug/m10_spots.tsv").unlink()
+    assert redone("track day") == NAMES[:2]
+    assert redone("track day min_traj_len=4") == NAMES
+    assert redone("track day min_traj_len=4 resume=False") == NAMES
+
+
+def test_a_pattern_with_a_mask_for_each_movie(pystachio, movies):
+    for movie in movies:
+        tifffile.imwrite(str(movie).replace(".tif", "_cells.tif"), np.ones((64, 64), np.uint8))
+    pystachio("track day/d*/*.tif mask_file={root}_cells.tif output_dir=out")
+    assert pd.read_csv("out/pystachio_batch_movies.tsv", sep="\t")["movie"].tolist() == NAMES[:2]
+    assert "cell" in pd.read_csv("out/drug/m2_spots.tsv", sep="\t")
+
+
+def test_two_movies_with_one_root_do_not_overwrite_each_other(pystachio, write_movie):
+    write_movie("day/a.tif")
+    write_movie("day/a.tiff")
+    assert "would overwrite" in pystachio("track day", status=1).err
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 240
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+
+
+def test_a_killed_run_resumes(pystachio, write_movie):
+    for seed in range(12):
+        write_movie(f"day/m{seed}.tif", seed, num_frames=60)
+    pystachio("track day output_dir=whole")
+    command = [sys.executable, "-m", "napari_pystachio", "track", "day", "output_dir=killed"]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+        wait_for(Path("killed/m1_summary.json").exists)
+        process.kill()
+    assert tables("killed").items() < tables("whole").items()
+    assert "m1.tif: already done" in pystachio("track day output_dir=killed").out
+    assert tables("killed") == tables("whole")
+    assert not list(Path("killed").glob(".*.part"))
+
+
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+def test_a_cluster_gives_the_same_files_though_a_worker_dies(pystachio, write_movie):
+    distributed = pytest.importorskip("distributed")
+    for seed in range(4):
+        write_movie(f"day/m{seed}.tif", seed)
+    pystachio("track,postprocess day output_dir=here")
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with distributed.LocalCluster(
+        **options, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}
+    ) as cluster:
+        victim = cluster.workers[0]
+        pid, state = victim.pid, cluster.scheduler.workers[victim.worker_address]
+
+        def kill_while_busy():
+            wait_for(lambda: state.processing)
+            time.sleep(0.3)
+            os.kill(pid, getattr(signal, "SIGKILL", signal.SIGTERM))
+
+        killer = threading.Thread(target=kill_while_busy)
+        killer.start()
+        pystachio(f"track,postprocess day output_dir=there scheduler={cluster.scheduler_address}")
+        killer.join()
+        assert victim.pid != pid
+    assert tables("there") == tables("here")

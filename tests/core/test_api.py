@@ -1,0 +1,77 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from napari_pystachio import core
+
+CALIBRATED = core.Settings(pixel_size=0.12, frame_time=0.005)
+
+
+@pytest.fixture(scope="module")
+def made():
+    keys = {"num_frames": 70, "num_dark_frames": 3, "num_spots": 25, "frame_size": 200, "seed": 5}
+    return core.simulate(core.Settings(**keys))
+
+
+@pytest.mark.parametrize("method", ["auto", "classic"])
+def test_results_do_not_depend_on_the_threads(made, method):
+    one, many = (core.detect(made.movie, core.Settings(method=method, num_procs=n)) for n in (0, 5))
+    assert one["frame"].min() == 3
+    pd.testing.assert_frame_equal(one, many, check_exact=True)
+
+
+def test_the_steps_give_what_analyse_gives(made):
+    tracks = core.link(core.detect(made.movie))
+    pd.testing.assert_frame_equal(
+        tracks, core.analyse(made.movie, CALIBRATED).tables["trajectories"]
+    )
+    assert core.compare(tracks, made.truth)["jaccard"] > 0.95
+
+
+def test_a_saved_analysis_comes_back_whole(made, tmp_path):
+    mask = np.repeat([[1, 2]], 100, axis=1).repeat(200, axis=0)
+    analysis = core.analyse(made.movie, CALIBRATED, mask=mask)
+    core.save_analysis(analysis, tmp_path / "a")
+    back = core.load_analysis(tmp_path / "a_summary.json")
+    assert (back.results, back.settings, back.warnings) == (
+        analysis.results,
+        analysis.settings,
+        analysis.warnings,
+    )
+    assert list(back.tables) == list(analysis.tables)
+    for name, table in analysis.tables.items():
+        pd.testing.assert_frame_equal(
+            back.tables[name], table, check_dtype=False, check_index_type=False
+        )
+
+
+def test_tracks_alone_and_default_units_are_flagged(made):
+    with pytest.warns(core.AnalysisWarning) as caught:
+        analysis = core.analyse(tracks=made.truth[["trajectory", "frame", "x", "y"]])
+    assert any("Not calibrated" in str(warning.message) for warning in caught)
+    assert analysis.results["diffusion_coefficient"] == pytest.approx(1, rel=0.15)
+
+
+@pytest.mark.parametrize("name", ["t.tsv", "t.csv", "t.xml"])
+def test_tracks_survive_a_file(made, tmp_path, name):
+    core.write_tracks(made.truth, tmp_path / name, CALIBRATED)
+    back = core.read_tracks(tmp_path / name, CALIBRATED)
+    np.testing.assert_allclose(
+        back[["frame", "x", "y"]], made.truth[["frame", "x", "y"]], atol=1e-6
+    )
+
+
+def test_a_table_never_takes_the_place_of_a_movie(made, tmp_path):
+    with pytest.raises(core.InputError, match="not overwritten"):
+        core.write_tracks(made.truth, tmp_path / "cell.tif", kind="tsv")
+
+
+def test_cancelling(made):
+    progress = core.Progress(lambda stage, done, total: progress.cancel())
+    with pytest.raises(core.Cancelled):
+        core.analyse(made.movie, progress=progress)
+
+
+def test_tracks_of_another_movie_are_refused(made):
+    with pytest.raises(core.InputError, match="belong together"):
+        core.analyse(made.movie[:20], tracks=made.truth)

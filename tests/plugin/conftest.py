@@ -1,0 +1,109 @@
+import os
+import sys
+
+import pytest
+import tifffile
+
+from napari_pystachio import core
+
+PLUGIN = "napari-pystachio"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _needs_a_screen():
+    if sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys():
+        message = "needs a screen; scripts/test.sh provides one"
+        pytest.fail(message) if os.environ.get("CI") else pytest.skip(message)
+
+
+class App:
+    """A real napari window, driven as a user would."""
+
+    def __init__(self, viewer, qtbot):
+        self.viewer, self.qtbot, self.layers = viewer, qtbot, viewer.layers
+
+    def widget(self, name):
+        dock, widget = self.viewer.window.add_plugin_dock_widget(PLUGIN, name)
+        self.settle()
+        dock.raise_()
+        self.settle()
+        return widget
+
+    def open(self, path):
+        layers = self.viewer.open(path, plugin=PLUGIN)
+        self.settle()
+        return layers
+
+    def settle(self):
+        self.qtbot.wait(15)
+
+    def wait(self, condition):
+        self.qtbot.waitUntil(lambda: bool(condition()), timeout=240_000)
+        self.settle()
+
+    def press(self, widget, button=None, *, error=""):
+        self.settle()
+        button = button or widget.run_button
+        assert button.isEnabled(), button.toolTip()
+        button.click()
+        self.finish(widget, error)
+
+    def finish(self, widget, error=""):
+        self.wait(lambda: not widget.session.runner.busy)
+        assert error in widget.error.text() if error else not widget.error.text(), (
+            widget.error.text()
+        )
+
+    def type(self, widget, **keys):
+        from napari_pystachio.plugin._parts.form import Form
+
+        fields = {
+            name: field for form in widget.findChildren(Form) for name, field in form.fields.items()
+        }
+        for name, value in keys.items():
+            fields[name].value = value
+        self.settle()
+
+    def analysis(self, layer):
+        from napari_pystachio.plugin._study import tag_of
+
+        return tag_of(layer).study.analysis
+
+    def names(self):
+        return [layer.name for layer in self.layers]
+
+
+@pytest.fixture
+def app(qtbot):
+    # napari's own fixture hides installed plugins, and these tests go through the manifest.
+    import napari
+    from qtpy.QtCore import QThreadPool
+
+    viewer = napari.Viewer()
+    viewer.window.resize(1366, 768)
+    yield App(viewer, qtbot)
+    viewer.close()
+    QThreadPool.globalInstance().waitForDone()
+    qtbot.wait(15)
+
+
+@pytest.fixture(scope="session")
+def made():
+    keys = {"frame_size": (96, 80), "num_frames": 40, "num_dark_frames": 3, "num_spots": 8}
+    return core.simulate(core.Settings(**keys, spot_spacing=18, diffusion_coeff=0.1, seed=3))
+
+
+@pytest.fixture
+def movie_file(made, tmp_path):
+    tifffile.imwrite(tmp_path / "cell.tif", made.movie)
+    return tmp_path / "cell.tif"
+
+
+@pytest.fixture
+def analysed(app, movie_file):
+    """The Analyse widget, after one click on a TIFF that napari's own reader opened."""
+    app.viewer.open(movie_file, plugin="napari")
+    widget = app.widget("Analyse")
+    app.type(widget, pixel_size="0.12", frame_time="0.005")
+    app.press(widget)
+    return widget

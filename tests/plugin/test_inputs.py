@@ -1,0 +1,117 @@
+import numpy as np
+import pandas as pd
+import pytest
+import tifffile
+
+from napari_pystachio import core
+
+
+def test_the_preview_follows_frame_and_settings_and_matches_the_run(app, made):
+    app.viewer.add_image(made.movie, name="m")
+    app.viewer.dims.set_current_step(0, 10)
+    widget = app.widget("Detection")
+    app.wait(lambda: "m preview" in app.layers)
+    preview = app.layers["m preview"]
+    app.viewer.dims.set_current_step(0, 20)
+    app.wait(lambda: set(preview.data[:, 0]) == {20})
+    shown = preview.data.copy()
+    app.type(widget, snr_filter_cutoff="50")
+    app.wait(lambda: len(preview.data) == 0)
+    app.type(widget, snr_filter_cutoff="")
+    app.press(widget)
+    assert app.names() == ["m", "m spots"]
+    spots = app.layers["m spots"].data
+    np.testing.assert_array_equal(spots[spots[:, 0] == 20], shown)
+
+
+def test_edited_spots_are_linked_and_never_overwritten(app, analysed):
+    spots = app.layers["cell spots"]
+    spots.add([[frame, 2.0, 2.0] for frame in range(5, 9)])
+    app.settle()
+    assert "cell tracks (out of date)" in app.layers
+    app.press(app.widget("Tracking"))
+    added = app.analysis(spots).tables["trajectories"].query("x == 2")
+    assert len(added) == 4 and added["spot_intensity"].isna().all()
+    app.press(analysed)
+    assert spots.name == "cell spots (edited)"
+    assert len(spots.data) == len(app.layers["cell spots"].data) + 4
+
+
+def test_points_from_another_plugin(app, made):
+    app.viewer.add_points(made.truth[["frame", "y", "x"]].to_numpy(), name="p", scale=(1, 2, 2))
+    app.press(app.widget("Tracking"))
+    tracks = app.layers["p tracks"]
+    assert len(set(tracks.data[:, 0])) == 8 and tuple(tracks.scale) == (1, 2, 2)
+
+
+def test_tracks_from_elsewhere_with_and_without_a_movie(app, made):
+    data = made.truth[["trajectory", "frame", "y", "x"]].to_numpy()
+    layer = app.viewer.add_tracks(data[::-1], name="t", features={"mine": data[::-1, 3]})
+    diffusion = app.widget("Diffusion")
+    assert "Not calibrated" in diffusion.uncalibrated.text()
+    app.press(diffusion)
+    assert layer.features["diffusion coefficient"].mean() == pytest.approx(0.1, rel=0.4)
+    np.testing.assert_array_equal(layer.features["mine"], layer.data[:, 3])
+
+    image = app.viewer.add_image(made.movie)
+    counting = app.widget("Stoichiometry")
+    counting.movie.choose(image)
+    app.type(counting, I_single="5000")
+    app.press(counting)
+    assert layer.features["stoichiometry"].median() == pytest.approx(2, rel=0.1)
+
+
+def test_drawing_cells(app, analysed):
+    widget = app.widget("Stoichiometry")
+    widget.cells.draw_button.click()
+    cells = app.layers["cell cells"]
+    assert cells.mode == "paint"
+    app.press(widget, error="no cells yet")
+    cells.brush_size = 40
+    cells.paint((40, 30), 1)
+    drawn = cells.data.copy()
+    app.press(widget)
+    assert list(cells.features["index"]) == [1] and "Copy number" in cells.features
+    app.press(analysed)
+    assert set(app.layers["cell spots"].features["cell"]) == {1}
+    np.testing.assert_array_equal(cells.data, drawn)
+    cells.paint((40, 70), 2)
+    app.settle()
+    assert "cell cells changed" in widget.results.outdated.text()
+
+
+def test_finding_and_loading_cells(app, tmp_path):
+    app.viewer.open_sample("napari-pystachio", "bacteria")
+    truth = app.layers["bacteria cells"].data.copy()
+    app.layers.remove("bacteria cells")
+    widget = app.widget("Stoichiometry")
+    app.press(widget, widget.find_button)
+    assert app.layers["bacteria cells"].data.max() == truth.max()
+    tifffile.imwrite(tmp_path / "small.tif", np.ones((5, 6), np.float32))
+    with pytest.raises(core.InputError, match="6 × 5"):
+        widget.cells.load(tmp_path / "small.tif")
+
+
+@pytest.mark.parametrize("name", ["t.tsv", "t.csv", "t.xml"])
+def test_tracks_save_and_open(app, analysed, tmp_path, name):
+    tracks = app.layers["cell tracks"]
+    tracks.save(str(tmp_path / name), plugin="napari-pystachio")
+    (back,) = app.open(tmp_path / name)
+    np.testing.assert_allclose(back.data, tracks.data, atol=1e-5)
+
+
+def test_spots_save(app, analysed, tmp_path):
+    spots = app.layers["cell spots"]
+    spots.save(str(tmp_path / "s.tsv"), plugin="napari-pystachio")
+    pd.testing.assert_frame_equal(
+        core.read_tracks(tmp_path / "s.tsv"), app.analysis(spots).tables["spots"]
+    )
+
+
+def test_the_reader_is_lazy_and_leaves_other_tables_alone(app, movie_file):
+    from napari_pystachio.plugin._readers import get_reader
+
+    (image,) = app.open(movie_file)
+    assert isinstance(image.data, core.Movie) and image.contrast_limits[1] > 1100
+    movie_file.with_name("other.csv").write_text("index,axis-0,axis-1\n0,1,2\n")
+    assert get_reader(str(movie_file.with_name("other.csv"))) is None

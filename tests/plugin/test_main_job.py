@@ -1,0 +1,151 @@
+import json
+
+import dask.array
+import numpy as np
+import pytest
+from npe2 import PluginManifest
+from qtpy.QtWidgets import QApplication, QToolButton
+
+from napari_pystachio import core
+from napari_pystachio.cli import main
+
+WIDGETS = (
+    "Analyse Detection Tracking Stoichiometry Diffusion Colocalization Simulation Batch".split()
+)
+
+
+def test_the_manifest_is_valid():
+    manifest = PluginManifest.from_distribution("napari-pystachio")
+    manifest.validate_imports()
+    assert [widget.display_name for widget in manifest.contributions.widgets] == WIDGETS
+
+
+def test_from_tiff_to_saved_results_and_back(app, analysed, movie_file, tmp_path):
+    assert app.names() == ["cell", "cell spots", "cell tracks"]
+    assert app.viewer.dims.current_step[0] == 3
+    assert "Isingle" in analysed.results.summary.toPlainText()
+    analysed.save_results(tmp_path / "gui/cell")
+    app.finish(analysed)
+    assert main(["track,postprocess", str(movie_file), "pixel_size=0.12", "frame_time=0.005"]) == 0
+    for file in tmp_path.glob("cell_*"):
+        if file.suffix == ".tsv":
+            assert file.read_bytes() == (tmp_path / "gui" / file.name).read_bytes(), file.name
+        assert (tmp_path / "gui" / file.name).exists()
+
+    tracks, summary = app.layers["cell tracks"].data, analysed.results.summary.toPlainText()
+    app.layers.clear()
+    app.type(analysed, pixel_size="")
+    app.open(tmp_path / "gui/cell_summary.json")
+    assert app.names() == ["cell", "cell spots", "cell tracks"]
+    np.testing.assert_array_equal(app.layers["cell tracks"].data, tracks)
+    assert analysed.session.keys.settings.image.pixel_size == 0.12
+    assert analysed.results.summary.toPlainText() == summary
+    assert analysed.results.plots.choice.count() >= 4
+
+
+def test_saved_results_open_without_their_movie(app, movie_file):
+    main(["track,postprocess", str(movie_file)])
+    movie_file.unlink()
+    app.open(movie_file.with_name("cell_summary.json"))
+    assert app.names() == ["cell spots", "cell tracks"]
+    assert app.viewer.window.dock_widgets["Analyse (napari-pystachio)"].results.isVisible()
+
+
+def test_the_widgets_in_turn_give_the_commands_numbers_on_the_real_cell(app, data, tmp_path):
+    keys = {"pixel_size": "0.08", "I_single": "5000"}
+    pairs = [f"{key}={value}" for key, value in keys.items()]
+    main(["track,postprocess", str(data / "mig1/mig1.tif"), *pairs, f"output_dir={tmp_path}"])
+    (image,) = app.viewer.open(data / "mig1/mig1.tif", plugin="napari")
+    app.type(app.widget("Analyse"), **keys)
+    for name in "Detection", "Tracking", "Stoichiometry", "Diffusion":
+        app.press(app.widget(name))
+    expected = json.loads((tmp_path / "mig1_summary.json").read_text(encoding="utf-8"))["results"]
+    assert app.analysis(image).results == expected
+    assert {"diffusion coefficient", "stoichiometry"} <= set(app.layers["mig1 tracks"].features)
+
+
+def test_a_second_run_updates_and_a_change_shows_as_out_of_date(app, analysed):
+    layers = list(app.layers)
+    tracking = app.widget("Tracking")
+    app.type(tracking, min_traj_len="38")
+    assert app.names() == ["cell", "cell spots", "cell tracks (out of date)"]
+    assert "Out of date" in analysed.results.outdated.text()
+    app.type(tracking, min_traj_len="5")
+    app.press(analysed)
+    assert list(app.layers) == layers
+    assert app.names()[-1] == "cell tracks" and not analysed.results.outdated.text()
+
+
+def test_layers_line_up_with_a_scaled_image_whose_units_calibrate(app, made):
+    image = app.viewer.add_image(
+        dask.array.from_array(made.movie, chunks=(1, -1, -1)),
+        name="m",
+        scale=(5, 120, 120),
+        translate=(10, 300, -700),
+        units=("ms", "nm", "nm"),
+    )
+    app.press(app.widget("Analyse"))
+    analysis = app.analysis(image)
+    assert (analysis.calibration.pixel_size, analysis.calibration.frame_time) == (0.12, 0.005)
+    image.translate = (0, 50, 50)
+    for layer in app.layers["m spots"], app.layers["m tracks"]:
+        assert layer.units == image.units
+        assert layer.data_to_world((4, 5, 6)) == pytest.approx(image.data_to_world((4, 5, 6)))
+
+
+@pytest.mark.parametrize("form", ["single", "rgb", "time first", "time second"])
+def test_any_image_layer(app, made, form):
+    movie = made.movie[3:9]
+    data = {
+        "single": movie[0],
+        "rgb": np.repeat(movie[..., None], 3, axis=-1),
+        "time first": np.stack([movie] * 2, axis=1),
+        "time second": np.stack([movie] * 2),
+    }[form]
+    app.viewer.add_image(data, name="m", rgb=form == "rgb")
+    app.press(app.widget("Analyse"))
+    expected = core.detect(movie[0] if form == "single" else movie)
+    np.testing.assert_array_equal(
+        app.layers["m spots"].data[:, [0, -2, -1]], expected[["frame", "y", "x"]]
+    )
+
+
+def test_a_movie_with_no_spots(app):
+    app.viewer.add_image(np.full((5, 30, 30), 9), name="m")
+    widget = app.widget("Analyse")
+    app.press(widget)
+    assert app.layers["m spots"].data.shape == (0, 3)
+    assert "No spots" in widget.results.summary.toPlainText()
+
+
+def test_settings_save_for_the_command(app, analysed, movie_file, tmp_path):
+    analysed.save_settings(tmp_path / "s.json")
+    main(["track", str(movie_file), f"settings_file={tmp_path / 's.json'}"])
+    assert core.load_analysis(movie_file).settings == analysed.session.keys.settings
+    (tmp_path / "p.txt").write_text("bw_threshold_tolerance\t0.7")
+    analysed.load_settings(tmp_path / "p.txt")
+    assert analysed.session.keys.settings.detection.bw_threshold_tolerance == 0.7
+
+
+def test_a_batch(app, movie_file):
+    widget = app.widget("Batch")
+    assert "folder" in widget.reason.text()
+    widget.folder.value = movie_file.parent
+    app.press(widget)
+    assert core.load_analysis(movie_file).results["laser_on_frame"] == 3
+    assert widget.results.isVisible() and "report" in widget.written.text()
+
+
+def test_nothing_needs_sideways_scrolling_and_buttons_say_what_they_lack(app, made):
+    widgets = [app.widget(name) for name in WIDGETS]
+    for name, widget in zip(WIDGETS, widgets, strict=True):
+        assert widget.run_button.isEnabled() == (name == "Simulation") == (not widget.reason.text())
+    app.viewer.add_image(made.movie, name="<b>" + "long name " * 30)
+    app.press(app.widget("Analyse"))
+    for name in WIDGETS:
+        widget = app.widget(name)
+        for heading in widget.findChildren(QToolButton):
+            heading.setChecked(True)
+        QApplication.processEvents()
+        assert widget.widget().minimumSizeHint().width() <= widget.viewport().width() < 450, name
+    assert widgets[0].window().height() <= 768
