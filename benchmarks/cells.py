@@ -1,10 +1,10 @@
 """Accuracy of copy numbers and of segmentation: python benchmarks/cells.py"""
 
 import sys
-from pathlib import Path
 
 import numpy as np
 import tifffile
+from _outside import SHARED
 
 from napari_pystachio.core._movie import as_movie
 from napari_pystachio.core._progress import Progress
@@ -13,7 +13,6 @@ from napari_pystachio.core.cells import as_labels, count_copies, segment_cells
 from napari_pystachio.core.settings import CellSettings, Settings
 from napari_pystachio.core.simulation import simulate
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
 SEEDS = range(100, 120)
 
 

@@ -6,12 +6,11 @@ python benchmarks/counting.py [scenes] [coverage] [traces] [shared]
 import importlib
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import tifffile
-from napari_pystachio.core.linking import link_spots
+from _outside import SHARED
 from scipy.spatial import KDTree
 from scipy.special import erf
 
@@ -19,11 +18,11 @@ from napari_pystachio.core._movie import as_movie
 from napari_pystachio.core._progress import Progress
 from napari_pystachio.core._source import Source
 from napari_pystachio.core.detection import find_spots
+from napari_pystachio.core.linking import link_spots
 from napari_pystachio.core.settings import Settings
 from napari_pystachio.core.simulation import simulate
 from napari_pystachio.core.stoichiometry import count_molecules, find_steps
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
 FIRST_SEED = 100
 CLUSTERS = {
     "num_spots": 36,

@@ -49,6 +49,7 @@ def test_core_and_the_command_load_nothing_for_a_screen():
 def test_the_public_names_stay():
     """Programs rely on each of these for ever. Add with care; never remove."""
     names = """Analysis AnalysisWarning Cancelled InputError Movie Progress Settings analyse compare
-    detect find_steps link load_analysis open_movie read_tracks save_analysis simulate write_tracks"""
+    detect find_steps link load_analysis open_movie read_tracks save_analysis simulate
+    write_tracks"""
     assert sorted(core.__all__) == names.split()
     assert all(getattr(core, name).__doc__ for name in core.__all__)

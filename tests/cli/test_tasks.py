@@ -7,7 +7,20 @@ import pandas as pd
 import pytest
 import tifffile
 
-COLUMNS = "frame x y spot_intensity bg_intensity SNR converged widthx widthy noise precision_x precision_y".split()
+COLUMNS = [
+    "frame",
+    "x",
+    "y",
+    "spot_intensity",
+    "bg_intensity",
+    "SNR",
+    "converged",
+    "widthx",
+    "widthy",
+    "noise",
+    "precision_x",
+    "precision_y",
+]
 MIG1 = ("pixel_size=0.08", "I_single=5000", "calculate_isingle=False", "output_dir=.")
 
 
@@ -118,7 +131,8 @@ def test_the_user_beats_the_file_which_beats_the_default(pystachio, write_movie)
 
 def test_two_colours(pystachio):
     pystachio(
-        "simulate,track,postprocess two ALEX=True colocalize=True frame_size=256,128 diffusion_coeff=0.3 seed=2"
+        "simulate,track,postprocess two ALEX=True colocalize=True frame_size=256,128 "
+        "diffusion_coeff=0.3 seed=2"
     )
     results = summary("two")["results"]
     for side in "LR":
@@ -147,7 +161,8 @@ def test_copy_numbers_with_a_mask_file(pystachio, scenes):
 
 def test_isingle_from_a_calibration_movie(pystachio):
     pystachio(
-        "simulate dyes preset=none photobleach=True diffusion_coeff=0 num_spots=30 frame_size=160 spot_spacing=16 I_single=8000 seed=1"
+        "simulate dyes preset=none photobleach=True diffusion_coeff=0 num_spots=30 "
+        "frame_size=160 spot_spacing=16 I_single=8000 seed=1"
     )
     pystachio("simulate sample num_frames=10 I_single=24000 seed=1")
     pystachio("track,postprocess sample isingle_movie=dyes.tif")

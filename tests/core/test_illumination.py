@@ -55,3 +55,11 @@ def test_looks_before_the_chosen_frames_and_obeys_the_user():
 def test_the_result_ignores_gain_and_offset():
     movie = movie_with([*[0] * 6, 0.4, *[1] * 30])
     assert laser_on(movie * 1e-3 - 7).values == laser_on(movie).values
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_one_dim_spot_in_a_large_dark_field(seed):
+    movie = np.random.default_rng(seed).normal(500, 120, (30, 200, 200))
+    y, x = np.indices((200, 200))
+    movie[4:] += 1500 * np.exp(-((x - 50 - seed) ** 2 + (y - 90) ** 2) / 3.5)
+    assert laser_on(movie).values["laser_on_frame"] == 4

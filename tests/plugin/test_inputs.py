@@ -81,12 +81,11 @@ def test_drawing_cells(app, analysed):
 
 
 def test_finding_and_loading_cells(app, tmp_path):
-    app.viewer.open_sample("napari-pystachio", "bacteria")
-    truth = app.layers["bacteria cells"].data.copy()
-    app.layers.remove("bacteria cells")
+    made = core.simulate(core.Settings(preset="bacteria", pool_molecules=60, num_frames=9, seed=0))
+    app.viewer.add_image(made.movie, name="bacteria")
     widget = app.widget("Stoichiometry")
     app.press(widget, widget.find_button)
-    assert app.layers["bacteria cells"].data.max() == truth.max()
+    assert app.layers["bacteria cells"].data.max() == made.mask.max()
     tifffile.imwrite(tmp_path / "small.tif", np.ones((5, 6), np.float32))
     with pytest.raises(core.InputError, match="6 × 5"):
         widget.cells.load(tmp_path / "small.tif")

@@ -9,9 +9,16 @@ from qtpy.QtWidgets import QApplication, QToolButton
 from napari_pystachio import core
 from napari_pystachio.cli import main
 
-WIDGETS = (
-    "Analyse Detection Tracking Stoichiometry Diffusion Colocalization Simulation Batch".split()
-)
+WIDGETS = [
+    "Analyse",
+    "Detection",
+    "Tracking",
+    "Stoichiometry",
+    "Diffusion",
+    "Colocalization",
+    "Simulation",
+    "Batch",
+]
 
 
 def test_the_manifest_is_valid():

@@ -4,6 +4,7 @@ import re
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache, partial
 from pathlib import Path
 
 from tqdm import tqdm
@@ -14,6 +15,7 @@ from ..core._result import Note
 from ..core.settings import as_text, in_effect
 from ..figures import summarise
 
+_COMPILING = "Compiling for this computer. That takes up to a minute, on a first run only."
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
@@ -40,7 +42,7 @@ def progress_bar() -> Iterator[Progress]:
                 bar.reset(max(total, 1))
             bar.update(done - bar.n)
 
-        with on_compiling(lambda text: say(text, error=True)):
+        with on_compiling(cache(partial(say, _COMPILING, error=True))):
             yield Progress(report)
 
 

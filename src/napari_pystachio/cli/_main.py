@@ -89,7 +89,8 @@ def _simulate(request: Request) -> Request:
     frames, height, width = made.movie.shape
     spots = made.truth["trajectory"].nunique()
     say(
-        f"Simulated {spots} spots in {frames} frames of {width} × {height} pixels (seed={made.seed})"
+        f"Simulated {spots} spots in {frames} frames of {width} × {height} pixels "
+        f"(seed={made.seed})"
     )
     print_written(written)
     # Here I_single is the simulation's brightness, which the analysis should find for itself.

@@ -29,16 +29,12 @@ def inner_kernel(function: _Function) -> _Function:
 
 
 @contextmanager
-def on_compiling(tell: Callable[[str], None]) -> Iterator[None]:
-    """Call `tell` once, with an explanation, if any kernel is not in the cache yet."""
+def on_compiling(tell: Callable[[], None]) -> Iterator[None]:
+    """Call `tell` whenever a kernel is not in the cache yet, on the thread that compiles it."""
 
     class Listener(event.Listener):
-        told = False
-
         def on_start(self, _: object) -> None:
-            if not self.told:
-                self.told = True
-                tell("Compiling for this computer. That is slow, and happens only on a first run.")
+            tell()
 
         def on_end(self, _: object) -> None:
             pass

@@ -1,5 +1,7 @@
 """When the laser comes on."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy
 
@@ -11,6 +13,8 @@ from ._source import Source
 _LOOK_AHEAD = 8  # frames after a rise, which show whether it lasts and where it tops out
 _CLEAR_RISE = 8.0  # in standard deviations of the dark frames' mean
 _SPOT_IN_THE_DARK = 0.3  # of the lit frames' contrast
+_NOISE_SAMPLE = 20_000
+_BIN, _STANDS_OUT, _SPARSE_FRAMES = 4, 6.0, 500
 _AS_BRIGHT = 0.85  # likewise
 
 
@@ -30,36 +34,61 @@ def find_laser_on(source: Source, given: int | None = None) -> Result:
 
 
 def _search(source: Source, frames: range) -> Result:
-    """Read only as far as the first rise."""
     movie = source.movie
     assert movie is not None
-
-    def mean_counts(block: range) -> Array:
-        pixels = movie.read(block.start, block.stop)
-        # Column sums in float32 are fast, and exact enough for any camera's counts.
-        return pixels.sum(axis=1, dtype=np.float32).mean(axis=1, dtype=np.float64) / movie.shape[1]
-
-    first_frame = read_counts(movie, frames[:1])[0]
-    noise_of_mean = np.median(np.abs(np.diff(first_frame.ravel(), append=0))) / np.sqrt(
-        first_frame.size
+    first = read_counts(movie, frames[:1])
+    noise_of_mean = (
+        np.median(np.abs(np.diff(first.ravel()[:_NOISE_SAMPLE], append=0))) / first.size**0.5
     )
-    means: list[float] = []
+    rise = _scan(source, frames, _mean_counts, noise_of_mean)
+    if rise is None and min(movie.shape[1:]) >= 4 * _BIN:
+        # A few spots on no background hardly move the mean, but they do stand out.
+        sums = _binned(first)
+        spread = 1.48 * np.median(np.abs(sums - np.median(sums)))
+        if sums.max() - np.median(sums) < _STANDS_OUT * spread:
+            rise = _scan(source, frames[:_SPARSE_FRAMES], _peakiness, spread / sums.size**0.5)
+            rise = rise and (rise[0], rise[0])  # too coarse a measure to tell a partly lit frame
+    return _lit_from(frames.start) if rise is None else _judge(movie, frames, *rise)
+
+
+def _scan(
+    source: Source, frames: range, measure: Callable[[Array], Array], noise: float
+) -> tuple[int, int] | None:
+    """The first rise in `measure` of the frames, reading little further than that."""
+    movie = source.movie
+    assert movie is not None
+    levels: list[float] = []
     searched = 0
     for part in map_on_threads(
-        mean_counts,
+        lambda block: measure(movie.read(block.start, block.stop)),
         blocks(movie, frames),
         stage="Finding the first lit frame",
         threads=source.threads,
         progress=source.progress,
     ):
-        means.extend(part)
-        if len(means) < min(2 * searched + 4 * _LOOK_AHEAD, len(frames)):
-            continue
-        searched = len(means)
-        rise = _first_rise(np.array(means), noise_of_mean, complete=searched == len(frames))
-        if rise is not None:
-            return _judge(movie, frames, *rise)
-    return _lit_from(frames.start)
+        levels.extend(part)
+        if len(levels) >= min(2 * searched + 4 * _LOOK_AHEAD, len(frames)):
+            searched = len(levels)
+            if rise := _first_rise(np.array(levels), noise, complete=searched == len(frames)):
+                return rise
+    return None
+
+
+def _mean_counts(pixels: Array) -> Array:
+    # Column sums in float32 are fast, and exact enough for any camera's counts.
+    return pixels.sum(axis=1, dtype=np.float32).mean(axis=1, dtype=np.float64) / pixels.shape[1]
+
+
+def _binned(pixels: Array) -> Array:
+    """Sums over squares about the size of a spot: (frame, square)."""
+    height, width = (side // _BIN * _BIN for side in pixels.shape[1:])
+    rows = np.sum([pixels[:, k:height:_BIN] for k in range(_BIN)], axis=0, dtype=np.float32)
+    return np.sum([rows[:, :, k:width:_BIN] for k in range(_BIN)], axis=0).reshape(len(pixels), -1)
+
+
+def _peakiness(pixels: Array) -> Array:
+    sums = _binned(pixels).astype(np.float64)
+    return np.mean(np.square(np.square(sums - sums.mean(axis=1, keepdims=True))), axis=1) ** 0.25
 
 
 def _lit_from(frame: int, dark: range = range(0), notes: tuple[Note, ...] = ()) -> Result:

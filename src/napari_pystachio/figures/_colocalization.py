@@ -41,7 +41,7 @@ def _draw_residuals(figure: Figure, result: Result) -> None:
 def _draw_dwell(figure: Figure, result: Result) -> None:
     dwell = result.tables[_PAIRS]["dwell_s"]
     axes = figure.add_subplot(xlabel="Time together (s)", ylabel="Pairs")
-    axes.hist(dwell, 20, (0, 1.02 * dwell.max()), alpha=0.7)
+    axes.hist(dwell, 20, range=(0, 1.02 * dwell.max()), alpha=0.7)
     axes.locator_params("y", integer=True)
 
 
@@ -59,7 +59,7 @@ def _draw_efficiencies(figure: Figure, result: Result) -> None:
     axes = figure.add_subplot(xlabel="FRET efficiency", ylabel="Molecules")
     for both, label, colour in (0, "one dye", "C5"), (1, "both dyes", "C0"):
         chosen = molecules["efficiency"][molecules["has_both_dyes"] == both].dropna()
-        axes.hist(chosen, 42, _RATIO_RANGE, alpha=0.7, label=label, color=colour)
+        axes.hist(chosen, 42, range=_RATIO_RANGE, alpha=0.7, label=label, color=colour)
     axes.locator_params("y", integer=True)
     axes.legend()
 

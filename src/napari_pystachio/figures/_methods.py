@@ -29,7 +29,8 @@ _STOICHIOMETRY = {
 def methods_paragraph(analysis: Analysis) -> str:
     units, settings = analysis.calibration, analysis.settings
     opening = (
-        f"Movies were analysed with napari-pystachio {__version__} (method={settings.general.method}), an "
+        f"Movies were analysed with napari-pystachio {__version__} "
+        f"(method={settings.general.method}), an "
         "independent implementation of PySTACHIO (Shepherd et al. 2021)"
     )
     if "n_movies" in analysis.results:
@@ -61,12 +62,17 @@ def _tracking(
     if "detection" in methods:
         yield (
             "Spots were found with a matched filter, allowing "
-            f"{detection.false_spots:g} false spots a frame, and located by fitting pixel-integrated Gaussians."
+            f"{detection.false_spots:g} false spots a frame, and located by fitting "
+            "pixel-integrated Gaussians."
             if "psf_width_px" in values
-            else "Spots were found by thresholding a top-hat transform, and located by iterative Gaussian masking."
+            else (
+                "Spots were found by thresholding a top-hat transform, and located by "
+                "iterative Gaussian masking."
+            )
         )
         yield (
-            f"Intensities are sums within {detection.inner_mask_radius} px, less the local background."
+            f"Intensities are sums within {detection.inner_mask_radius} px, less the "
+            "local background."
         )
     if "linking" in methods:
         rule = (
@@ -92,7 +98,10 @@ def _counting(values: Mapping[str, Any]) -> Iterator[str]:
         f"{_STOICHIOMETRY[values['stoichiometry_method']]}."
     )
     if values.get("copy_number_mean") is not None:
-        yield "Copy numbers are each cell's background-corrected light in the first lit frame, over that intensity."
+        yield (
+            "Copy numbers are each cell's background-corrected light in the first lit frame, "
+            "over that intensity."
+        )
 
 
 def _motion(values: Mapping[str, Any], settings: Settings) -> Iterator[str]:
@@ -104,10 +113,15 @@ def _motion(values: Mapping[str, Any], settings: Settings) -> Iterator[str]:
         )
         estimator = f"the covariance-based estimator (Vestergaard et al. 2014){corrected}"
     else:
-        estimator = f"a weighted line through the first {settings.diffusion.msd_num_points} points of the MSD"
+        estimator = (
+            f"a weighted line through the first {settings.diffusion.msd_num_points} "
+            "points of the MSD"
+        )
     yield f"Diffusion coefficients are from {estimator}, with 95 % intervals by bootstrap."
     if (values.get("n_states") or 0) > 1:
-        yield f"{values['n_states']} diffusion states were fitted to the jumps by maximum likelihood."
+        yield (
+            f"{values['n_states']} diffusion states were fitted to the jumps by maximum likelihood."
+        )
 
 
 def _two_colours(values: Mapping[str, Any], settings: Settings) -> Iterator[str]:

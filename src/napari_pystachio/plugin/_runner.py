@@ -9,6 +9,7 @@ from napari.qt.threading import create_worker
 from qtpy.QtCore import QCoreApplication, QObject, QTimer, Signal
 
 from ..core import Cancelled, InputError, Progress
+from ..core._compiled import on_compiling
 
 _REFRESH_MS = 80
 
@@ -28,10 +29,14 @@ class _Job:
     def run(self) -> "_Job":
         # napari's worker swallows a RuntimeError without a signal, so no error may reach it.
         try:
-            self.output = self.work(self.progress)
+            with on_compiling(self._on_compiling):
+                self.output = self.work(self.progress)
         except Exception as error:
             self.error = error
         return self
+
+    def _on_compiling(self) -> None:
+        self.state = ("Compiling (first run only)", 0, 0)
 
 
 class Runner(QObject):

@@ -74,8 +74,8 @@ class Study:
         return reasons
 
     def _changed_keys(self, channel: str, step: str, settings: Settings) -> str:
-        before, now = self.analysis.made_with.get((channel, step)), given_to(step, settings)
-        if before is None or before == now:
+        before = self.analysis.made_with.get((channel, step))
+        if before is None or before == (now := given_to(step, settings)):
             return ""
         changed = [KEYS[key].label for key in before | now if before.get(key) != now.get(key)]
         return f"{', '.join(changed)} changed"

@@ -53,7 +53,10 @@ def colocalize(
     values["median_dwell_s"] = table["dwell_s"].median() if len(table) else None
     notes = []
     if 0 < len(pairs) <= expected + 2 * np.sqrt(expected + 0.25):
-        text = f"The {len(pairs)} pairs are no more than chance gives ({expected:.1f}), so they do not show binding."
+        text = (
+            f"The {len(pairs)} pairs are no more than chance gives ({expected:.1f}), so they do "
+            "not show binding."
+        )
         notes.append(Note(text, warning=True))
     return merge([Result(values, {"colocalized_trajectories": table}, tuple(notes)), registration])
 
@@ -90,7 +93,10 @@ def _register(
     )
     notes = [Note(f"The channels were registered {origin} ({transform.model}).")]
     if (transform.residual or 0) > _POOR_RESIDUAL_PX:
-        text = f"The registration leaves spots {transform.residual:.1f} px apart, so pairs may be missed."
+        text = (
+            f"The registration leaves spots {transform.residual:.1f} px apart, so pairs "
+            "may be missed."
+        )
         notes.append(Note(text, warning=True))
     residuals = residuals_of(tables[0], tables[1], transform, progress)
     return transform, Result(

@@ -57,10 +57,10 @@ class Spots:
         return np.bincount(self.owner, minlength=len(self.ids))
 
     def half_a_frame(self, direction: int) -> "Spots":
-        """Where the spots were half a frame earlier (-1) or later (+1): at the other laser's turn."""
+        """The spots at the other laser's turn: half a frame earlier (-1) or later (+1)."""
         joined = np.flatnonzero((np.diff(self.owner) == 0) & (np.diff(self.frame) == 1))
         xy, steps = self.xy.copy(), self.xy[joined + 1] - self.xy[joined]
         xy[joined + (direction < 0)] = self.xy[joined] + steps / 2
-        # Halfway between two known points, a random walk strays by a quarter of its step's variance.
+        # Halfway along a step, a random walk strays by a quarter of that step's variance.
         wander = np.mean(steps**2) / 4 if len(steps) else 0.0
         return replace(self, xy=xy, doubt=self.doubt + wander)

@@ -181,6 +181,8 @@ def _above(line: Array, bar: float, places: Array) -> int:
 def _is_peak(image: Array, i: int, j: int) -> bool:
     """Whether no neighbour is higher. Of equal neighbours, the first is the peak."""
     value = image[i, j]
+    if image[i, max(j - 1, 0)] > value or image[i, min(j + 1, image.shape[1] - 1)] > value:
+        return False
     for row in range(max(i - 1, 0), min(i + 2, image.shape[0])):
         for column in range(max(j - 1, 0), min(j + 2, image.shape[1])):
             other = image[row, column]

@@ -108,7 +108,7 @@ class _Sample:
             before = self._optics
             self._optics = _with_psf(before, spots)
             if min(self._optics[:2]) > _WIDEST_PSF:
-                # Each wider search took in more of the cells' glow: these are not molecules' images.
+                # Each wider search took in more of the cells' glow: these are not molecules.
                 measurable = False
                 self._optics = before._replace(sigma_x=_ASSUMED_SIGMA, sigma_y=_ASSUMED_SIGMA)
             change = max(abs(math.log(self._optics[axis] / before[axis])) for axis in (0, 1))

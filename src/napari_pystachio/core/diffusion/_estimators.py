@@ -54,7 +54,7 @@ def msd_line(pairs: Array, squares: Array, known_variance: float | None) -> tupl
 
 
 def anomalous_exponent(pairs: Array, squares: Array, variance: float, blur: float) -> Array:
-    """The slope of log MSD against log time, less the localization error; NaN where that swamps it."""
+    """The log-log slope of the MSD less the localization error; NaN where that swamps it."""
     msd = ratio(squares, pairs) - 4 * variance
     usable = (msd > 2 * variance).all(axis=-1) & (msd > 0).all(axis=-1)
     lags = np.arange(1.0, pairs.shape[-1] + 1)

@@ -69,10 +69,16 @@ def measure_diffusion(
     confinement = judge_confinement(pairs, squares, first_groups, pool.bootstrap, optics.variance)
     notes = list(optics.notes)
     if len(tracks) and pooled.values["diffusion_coefficient"] is None:
-        text = "D cannot be told from the localization error in trajectories of two spots. Give localization_error, or longer trajectories."
+        text = (
+            "D cannot be told from the localization error in trajectories of two spots. Give "
+            "localization_error, or longer trajectories."
+        )
         notes.append(Note(text, warning=True))
     elif len(tracks) and linking_radius is None and settings.method == "auto":
-        text = "The linking radius is not known, so D is not corrected for it. Give it as max_displacement."
+        text = (
+            "The linking radius is not known, so D is not corrected for it. Give it as "
+            "max_displacement."
+        )
         notes.append(Note(text))
     return merge(
         [Result(dict.fromkeys(_ALWAYS)), pooled, Result(confinement, tables, tuple(notes))]

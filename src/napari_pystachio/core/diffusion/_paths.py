@@ -78,7 +78,7 @@ def step_sums(paths: Paths, unit: Array) -> Array:
 
 
 def lag_sums(paths: Paths, unit: Array, lags: int, progress: Progress) -> tuple[Array, Array]:
-    """The pairs of points at each lag in frames, and their summed squared distances: (unit, lag)."""
+    """The pairs of points at each lag, and their summed squared distances: (unit, lag)."""
     size = (unit.max(initial=-1) + 1) * lags
     pairs, squares = np.zeros(size), np.zeros(size)
     for apart in range(1, lags + 1):

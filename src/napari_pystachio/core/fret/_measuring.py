@@ -15,6 +15,8 @@ from ..settings import ColocalizationSettings
 from ._molecules import IDENTITY, locate_molecules
 
 _SIGNALS = ["donor", "acceptor", "acceptor_direct"]
+_STILL_LIT = 0.5
+_LEAST_EFFICIENCY = 0.1  # below it, without ALEX, leakage looks the same
 _BOTH_DYES = (0.2, 0.85)  # ALEX ratios
 
 
@@ -48,6 +50,7 @@ def measure_fret(
         traces[signal] = (
             np.nan if movie is None else _photometry(movie, places, aperture, donor.source)
         )
+    traces = traces[rows["joint"] | _goes_on_unseen(traces, rows["joint"])]
     traces = traces.dropna(subset=_SIGNALS[: 2 + (movies[2] is not None)]).reset_index(drop=True)
     by_molecule = traces.groupby("molecule")
     # The ratio of the means, as the mean of noisy ratios is biased.
@@ -59,11 +62,12 @@ def measure_fret(
     molecules = _with_ratios(molecules.join(by_molecule[_SIGNALS].mean()).reset_index(), settings)
 
     alternating = movies[2] is not None
-    both = (
-        molecules["alex_ratio"].between(*_BOTH_DYES)
-        if alternating
-        else molecules["seen_in"] != "donor"
-    )
+    if alternating:
+        both = molecules["alex_ratio"].between(*_BOTH_DYES)
+    else:
+        error = by_molecule["acceptor"].sem().to_numpy()
+        faint = (molecules["efficiency"] > _LEAST_EFFICIENCY) & (molecules["acceptor"] > 3 * error)
+        both = (molecules["seen_in"] != "donor") | faint
     molecules["has_both_dyes"] = both.astype(np.int64)
     efficiencies = molecules["efficiency"][both].dropna()
     values = {
@@ -74,12 +78,25 @@ def measure_fret(
     if (settings.fret_leakage, settings.fret_direct_excitation, settings.fret_gamma) == (0, 0, 1):
         notes.append(
             Note(
-                "FRET is the uncorrected proximity ratio. Set fret_leakage and fret_gamma to correct it."
+                "FRET is the uncorrected proximity ratio. Set fret_leakage and fret_gamma "
+                "to correct it."
             )
         )
     return Result(
         values, {"fret": molecules, "fret_traces": _with_ratios(traces, settings)}, tuple(notes)
     )
+
+
+def _goes_on_unseen(traces: pd.DataFrame, joint: pd.Series) -> pd.Series:
+    """Whether a partner that was not found still shone, being faint rather than bleached.
+
+    Only the frames in which a faint partner was found would make it seem brighter than it is.
+    """
+    found, missed = (
+        traces[chosen].groupby("molecule")[_SIGNALS].mean() for chosen in (joint, ~joint)
+    )
+    bleached = (missed < _STILL_LIT * found.reindex(missed.index)).any(axis=1)
+    return traces["molecule"].isin(missed.index[~bleached])
 
 
 def _movies(

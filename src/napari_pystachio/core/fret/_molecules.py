@@ -24,10 +24,16 @@ def locate_molecules(
 ) -> pd.DataFrame:
     """A row per molecule and frame: pairs, then trajectories that only one channel shows.
 
-    `pairs` has donor_traj and acceptor_traj, and `maps` lead to the acceptor's and the donor's pixels.
+    A pair's rows are `joint` where both partners were found. `pairs` has donor_traj and
+    acceptor_traj, and `maps` lead to the acceptor's and the donor's pixels.
     """
     donors, acceptors = _renamed(donors, "donor"), _renamed(acceptors, "acceptor")
-    parts = [pairs.merge(donors).merge(acceptors).assign(seen_in="both")]
+    both = pairs.merge(donors).merge(pairs.merge(acceptors), how="outer")
+    both["joint"] = both[["x_donor", "x_acceptor"]].notna().all(axis=1)
+    for mine, theirs, to_theirs in (_DONOR, _ACCEPTOR, maps[0]), (_ACCEPTOR, _DONOR, maps[1]):
+        unseen = both[theirs[0]].isna()
+        both.loc[unseen, theirs] = to_theirs(both.loc[unseen, mine].to_numpy(float))
+    parts = [both.assign(seen_in="both")]
     for role, own, mine, theirs, to_theirs in [
         ("acceptor", acceptors, _ACCEPTOR, _DONOR, maps[1]),
         ("donor", donors, _DONOR, _ACCEPTOR, maps[0]),
@@ -40,7 +46,7 @@ def locate_molecules(
         lone = lone[lone.groupby(f"{role}_traj")["frame"].transform("size") >= shortest]
         mapped = dict(zip(theirs, to_theirs(lone[mine].to_numpy(float)).T, strict=True))
         other = "donor" if role == "acceptor" else "acceptor"
-        parts.append(lone.assign(**mapped, seen_in=role, **{f"{other}_traj": -1}))
+        parts.append(lone.assign(**mapped, seen_in=role, joint=True, **{f"{other}_traj": -1}))
     rows = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
     rows.insert(0, "molecule", rows.groupby(IDENTITY, sort=False).ngroup())
     return rows.sort_values(["molecule", "frame"], ignore_index=True)

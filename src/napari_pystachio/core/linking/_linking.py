@@ -89,7 +89,10 @@ def _choose_radius(steps: StepLengths, settings: LinkingSettings) -> tuple[float
         cure = (
             f"Set max_displacement={best:g}."
             if best > radius
-            else "The spots are too crowded for a longer one; record faster, or with fewer molecules."
+            else (
+                "The spots are too crowded for a longer one; record faster, or with "
+                "fewer molecules."
+            )
         )
         text = f"The linking radius of {radius:g} px cuts off about {lost:.0%} of the steps. {cure}"
         return radius, [Note(text, warning=True)]

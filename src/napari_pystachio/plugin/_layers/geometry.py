@@ -77,6 +77,11 @@ class Geometry:
         return replace(
             self,
             scale=(self.scale[0] * frame_step, *self.scale[1:]),
+            # Centred on its frames of the file, or napari would show two at once between them.
+            translate=(
+                self.translate[0] + self.scale[0] * (frame_step - 1) / 2,
+                *self.translate[1:],
+            ),
             affine=self.affine @ plain @ moved @ np.linalg.inv(plain),
         )
 

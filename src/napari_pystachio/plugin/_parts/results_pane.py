@@ -49,6 +49,7 @@ class ResultsPane(QWidget):
         self._session, self._steps, self._picker = session, steps, picker_of(session)
         self._study: Study | None = None
         self._shown: object = None
+        self._exploring = False  # a plot, which a trace must not replace
         self._plots: list[tuple[Plot, Result]] = []
         self.outdated = Message(AMBER)
         self.channel = QComboBox()
@@ -71,7 +72,7 @@ class ResultsPane(QWidget):
         layout.setSpacing(3)
         for part in self.outdated, narrow(self.channel), self.tabs:
             layout.addWidget(part)
-        self.plots.row_clicked.connect(self._find)
+        self.plots.row_clicked.connect(self._find_from_plot)
         self.tables.row_clicked.connect(self._find)
         self.plots.range_chosen.connect(self._show_only)
         self._picker.picked.connect(self._on_picked)
@@ -138,6 +139,13 @@ class ResultsPane(QWidget):
         ):
             self.tabs.setTabVisible(self.tabs.indexOf(tab), bool(useful))
 
+    def _find_from_plot(self, rows: pd.DataFrame) -> None:
+        self._exploring = True
+        try:
+            self._find(rows)
+        finally:
+            self._exploring = False
+
     def _find(self, rows: pd.DataFrame) -> None:
         if self._study is None or "movie" in rows:
             return
@@ -164,14 +172,13 @@ class ResultsPane(QWidget):
             self.tracks.show_only(pd.Index(rows["trajectory"]).unique())
 
     def _on_picked(self, pick: Pick) -> None:
-        from_here = self.plots.underMouse()  # the user is still exploring this plot
         if pick.study is not self._study or pick.trajectory is None or not self.isVisible():
             return
         traces = pick.study.analysis.channel(pick.channel).tables.get("traces")
         if (
             traces is not None
             and (self._steps is None or "stoichiometry" in self._steps)
-            and not from_here
+            and not self._exploring
         ):
             self.channel.setCurrentText(_CHANNEL_NAMES[pick.channel])
             trace = traces[traces["trajectory"] == pick.trajectory]

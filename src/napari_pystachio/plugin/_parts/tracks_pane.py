@@ -94,7 +94,10 @@ class TracksPane(QWidget):
         self.count.say(
             ""
             if trajectories is None
-            else f"Showing {len(trajectories):,} of {len(self._known):,} tracks. The results still use all."
+            else (
+                f"Showing {len(trajectories):,} of {len(self._known):,} tracks. The results "
+                "still use all."
+            )
         )
 
     def _recolour(self, *_: object) -> None:

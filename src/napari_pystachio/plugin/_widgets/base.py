@@ -167,16 +167,14 @@ class StepWidget(QScrollArea):
         dock, window = self.parentWidget(), self.window()
         if not isinstance(dock, QDockWidget) or dock is window:
             return
+        area = window.dockWidgetArea(dock)
         for other in window.findChildren(StepWidget):
             sibling = other.parentWidget()
-            if other is not self and other._docked and not sibling.isHidden():
-                if (
-                    window.dockWidgetArea(sibling) == window.dockWidgetArea(dock)
-                    and not sibling.isFloating()
-                ):
-                    window.tabifyDockWidget(sibling, dock)
-                    dock.raise_()
-                    return
+            open_beside = other._docked and not (sibling.isHidden() or sibling.isFloating())
+            if other is not self and open_beside and area == window.dockWidgetArea(sibling):
+                window.tabifyDockWidget(sibling, dock)
+                dock.raise_()
+                return
 
     def _update(self) -> None:
         if self.session.viewer is not None:

@@ -82,7 +82,7 @@ def test_trackmate_form(path, read):
     root = ElementTree.parse(path).getroot()
     assert (root.get("nTracks"), root[0].get("nSpots")) == ("2", "2")
     assert root[0][1].attrib == {"t": "2", "x": "1.25", "y": "2.25", "z": "0.0"}
-    assert read(path)[1:] == (0.5, 0.01, ())
+    assert read(path)[1:] == (0.5, 0.01, (), False)
     with pytest.raises(InputError, match="trajectory"):
         table_writer(TRACKS[["frame", "x", "y"]], "trackmate", pixel_size=0.5, frame_time=0.01)
 

@@ -24,13 +24,12 @@ _BYTES_BETWEEN_REOPENING = 64 << 20
 
 
 def _library(module: str, path: Path) -> Any:
-    extra = path.suffix.lower()[1:]
     try:
         return importlib.import_module(module)
     except ImportError:
         raise InputError(
             f"Reading {path} needs a further library. Install it with: "
-            f'pip install "napari-pystachio[{extra}]"'
+            f"pip install {module.partition('.')[0]}"
         ) from None
 
 

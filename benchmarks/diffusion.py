@@ -1,0 +1,129 @@
+"""Diffusion from movie to number, the intervals' coverage, real data, and speed.
+
+    python benchmarks/diffusion.py
+
+With `saspt` installed and ../shared present, it also sets our states beside saspt's.
+"""
+
+import contextlib
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+from _outside import SHARED
+
+from napari_pystachio import core
+from napari_pystachio.core._calibration import Calibration
+from napari_pystachio.core._source import Source
+from napari_pystachio.core.diffusion import measure_diffusion
+
+MOVIE = {"num_spots": 50, "exposure_time": 0.005}
+SEEDS = range(100, 120)
+SETTINGS = core.Settings().diffusion
+
+
+def from_movie(seed, **keys):
+    """The results, the truth, and the tracks."""
+    made = core.simulate(core.Settings(**MOVIE, **keys, seed=seed))
+    tracks = core.link(core.detect(made.movie))
+    radius = tracks.attrs["max_displacement_px"]
+    return (
+        measure_diffusion(tracks, SETTINGS, Source(), linking_radius=radius).values,
+        made.truth,
+        tracks,
+    )
+
+
+def one_state():
+    print(
+        "| frame | true D | mean D | SD | within 5 % | interval holds | one state "
+        "|\n|---|---|---|---|---|---|---|"
+    )
+    for size in 256, 128:
+        for true in 0, 0.1, 1, 5:
+            runs = [from_movie(seed, frame_size=size, diffusion_coeff=true) for seed in SEEDS]
+            found = pd.DataFrame([values for values, _, _ in runs])
+            speed = found["diffusion_coefficient"]
+            holds = [low <= true <= high for low, high in found["diffusion_coefficient_interval"]]
+            near = f"{(abs(speed - true) <= 0.05 * true).mean():.0%}" if true else ""
+            print(
+                f"| {size}² | {true} | {speed.mean():.4f} | {speed.std():.4f} | {near} | "
+                f"{np.mean(holds):.0%} | {(found['n_states'] == 1).mean():.0%} |",
+                flush=True,
+            )
+            if true == 0:
+                errors = [
+                    core.compare(tracks, truth)["rmse_px"] * 120 / 2**0.5
+                    for _, truth, tracks in runs
+                ]
+                ratio = (found["localization_error_nm"] / errors).median()
+                print(f"| | | localization error: {ratio:.2f} of the true one | | | | |")
+
+
+def mixture():
+    keys = {"frame_size": 256, "diffusion_coeff": (0.05, 2), "state_shares": (0.3, 0.7)}
+    rows = []
+    for seed in SEEDS:
+        values, truth, _ = from_movie(seed, **keys)
+        steps = truth.groupby("trajectory")["x"].agg(lambda x: np.mean(np.diff(x) ** 2))
+        if values["n_states"] == 2:
+            slow, fast = values["state_diffusion_coefficients"]
+            rows.append(
+                {
+                    "slow": slow,
+                    "fast": fast,
+                    "share error": values["state_shares"][0] - (steps < 0.2).mean(),
+                }
+            )
+    print(f"\n30 : 70 of 0.05 and 2: two states in {len(rows)} of {len(SEEDS)} movies")
+    print(pd.DataFrame(rows).agg(["min", "mean", "max"]).round(3))
+
+
+def real_data():
+    path = SHARED / "data/tables/halotag_nls.csv"
+    if not path.exists():
+        return
+    tracks, source = core.read_tracks(path), Source(calibration=Calibration(0.16, 0.00748))
+    for depth in None, 0.7:
+        states = measure_diffusion(tracks, core.Settings(focal_depth=depth).diffusion, source)
+        print(
+            f"\nhalotag_nls.csv, focal_depth={depth}\n{states.tables['diffusion_states'].round(2)}"
+        )
+    with contextlib.suppress(ImportError):
+        from saspt import RBME, StateArray
+
+        array = StateArray.from_detections(
+            pd.read_csv(path),
+            likelihood_type=RBME,
+            pixel_size_um=0.16,
+            frame_interval=0.00748,
+            focal_depth=0.7,
+        )
+        shares, speeds = array.posterior_occs.sum(axis=1), array.diff_coefs
+        for low, high in (0, 0.5), (0.5, 4), (4, np.inf):
+            part = (speeds >= low) & (speeds < high)
+            print(
+                f"saspt, D from {low} to {high}: {shares[part].sum():.2f} at "
+                f"{np.average(speeds[part], weights=shares[part]):.2f}"
+            )
+
+
+def speed():
+    rng = np.random.default_rng(0)
+    xy = (
+        (rng.normal(size=(100_000, 10, 2)) * rng.choice([0.2, 1.5], (100_000, 1, 1)))
+        .cumsum(axis=1)
+        .reshape(-1, 2)
+    )
+    track, frame = np.divmod(np.arange(len(xy)), 10)
+    tracks = pd.DataFrame({"trajectory": track, "frame": frame, "x": xy[:, 0], "y": xy[:, 1]})
+    start = time.perf_counter()
+    measure_diffusion(tracks, SETTINGS, Source())
+    print(f"\nA million localizations: {time.perf_counter() - start:.1f} s")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    for part in speed, real_data, mixture, one_state:
+        part()

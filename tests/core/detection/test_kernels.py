@@ -1,0 +1,115 @@
+"""Each compiled part of `auto` against plain NumPy or SciPy."""
+
+import numpy as np
+import pytest
+import scipy
+
+from napari_pystachio.core.detection import _camera, _candidates, _chance, _filter, _fitting
+from napari_pystachio.core.detection import _optics as field
+
+RNG = np.random.default_rng(0)
+IMAGE = RNG.normal(size=(37, 70)).astype(np.float32)
+OPTICS = field.Optics(1.3, 1.6)
+
+
+def gaussian(x, y, flux, shape=IMAGE.shape):
+    down, across = (
+        np.diff(scipy.special.ndtr((np.arange(side + 1) - 0.5 - centre) / sigma))
+        for side, centre, sigma in zip(shape, (y, x), (1.6, 1.3), strict=True)
+    )
+    return flux * np.outer(down, across)
+
+
+def spot(x, y, flux):
+    row = np.zeros(field.FIELDS)
+    row[:5] = x, y, flux, 1.3, 1.6
+    return row
+
+
+@pytest.mark.parametrize("image", [IMAGE, IMAGE[:3, :5].copy()])
+@pytest.mark.parametrize("power", [1.0, 2.0])
+def test_blur(image, power):
+    weights = np.outer(
+        *(np.exp(-(np.arange(-r, r + 1) ** 2) / (2 * s**2)) for r, s in [(6, 2.5), (4, 1.3)])
+    )
+    total = scipy.signal.convolve2d(image, weights, "same")
+    norm = scipy.signal.convolve2d(np.ones_like(image), weights**power, "same") ** (1 / power)
+    out = np.empty_like(image)
+    _filter.blur(image, 1.3, 2.5, power, out)
+    np.testing.assert_allclose(out, total / norm, atol=1e-5)
+
+
+def test_cell_means_and_their_interpolation():
+    means = _candidates._cell_means(IMAGE, 4)
+    expected = [
+        [IMAGE[i : i + 4, j : j + 4].mean() for j in range(0, 70, 4)] for i in range(0, 37, 4)
+    ]
+    np.testing.assert_allclose(means, expected, atol=1e-6)
+    out = np.empty_like(IMAGE)
+    _candidates.subtract_grid(IMAGE, means, 4, out)
+    places = (np.indices(IMAGE.shape) + 0.5) / 4 - 0.5
+    smooth = scipy.ndimage.map_coordinates(means, places, order=1, mode="nearest")
+    np.testing.assert_allclose(out, IMAGE - smooth, atol=1e-5)
+
+
+def test_peaks():
+    peaks = _candidates._peaks(IMAGE, np.zeros((10, 18), np.float32), 4, OPTICS, 2.0)
+    expected = np.argwhere((IMAGE > 2) & (scipy.ndimage.maximum_filter(IMAGE, 3) == IMAGE))
+    np.testing.assert_array_equal(peaks[:, [field.Y, field.X]].round(), expected)
+
+
+def test_tile_moments():
+    rough = scipy.signal.convolve2d(IMAGE, np.outer([1, -2, 1], [1, -2, 1]), "valid")
+    parts = IMAGE[1:-1, 1:-1], rough**2 / 36, rough**3 / 36
+    expected = [part[:32, :64].reshape(4, 8, 8, 8).mean(axis=(1, 3)).ravel() for part in parts]
+    np.testing.assert_allclose(_camera.tile_moments(IMAGE, 0 * IMAGE).T, expected, atol=1e-4)
+
+
+def test_standardising_replaces_only_hot_pixels():
+    counts, out = 100 + 7 * (IMAGE + gaussian(30, 20, 900)).astype(np.float32), np.empty_like(IMAGE)
+    counts[5, 50] += 500
+    _camera.standardise(counts, 100.0, 7.0, OPTICS, out)
+    expected = (counts - 100) / 7
+    expected[5, 50] = expected[[4, 6, 5, 5], [50, 50, 49, 51]].mean()
+    np.testing.assert_allclose(out, expected, atol=1e-4)
+
+
+def test_drawing():
+    light = np.zeros_like(IMAGE)
+    field.draw(
+        light, spot(1.2, 20.7, 1000), 1.0, _fitting.make_workspace(OPTICS, IMAGE.shape).profiles
+    )
+    np.testing.assert_allclose(light, gaussian(1.2, 20.7, 1000), atol=0.01)
+
+
+def test_the_fit_of_two_overlapping_spots():
+    frame = (IMAGE + 3 + gaussian(30.3, 18.2, 400) + gaussian(33.8, 19.5, 250)).astype(np.float32)
+    y, x = np.indices(IMAGE.shape)
+
+    def misfit(p):
+        model = gaussian(*p[:3]) + gaussian(*p[3:6]) + p[6] + p[7] * x + p[8] * y
+        return (model - frame)[10:28, 22:42].ravel()
+
+    expected = scipy.optimize.least_squares(misfit, [30, 18, 300, 34, 19, 300, 0, 0, 0])
+    group = np.array([spot(30, 18, 300), spot(34, 19, 300)])
+    work = _fitting.make_workspace(OPTICS, IMAGE.shape)
+    cost = _fitting.fit(frame, 0 * frame, (10, 22, 18, 20), group, OPTICS, work)
+    np.testing.assert_allclose(group[:, :3].ravel(), expected.x[:6], rtol=3e-4)
+    assert cost == pytest.approx(2 * expected.cost, abs=0.2)
+    error = np.linalg.inv(expected.jac.T @ expected.jac)[0, 0] ** 0.5
+    assert group[0, field.ERROR_X] == pytest.approx(error, rel=0.02)
+
+
+def test_outshone_spots():
+    frames, xy, scores = RNG.integers(0, 3, 200), RNG.uniform(0, 50, (200, 2)), RNG.random(200)
+    near = (scipy.spatial.distance.cdist(xy, xy) <= 4) & (frames[:, None] == frames)
+    expected = (near & (scores > scores[:, None])).any(axis=1)
+    np.testing.assert_array_equal(_chance.is_outshone(frames, xy, scores, 4.0), expected)
+
+
+def test_a_weak_spot_counts_only_with_support():
+    bars = _chance.Bars(alone=5, paired=4, continuing=3.5, bridging=3, radius=4)
+    frames = np.array([0, 0, 1, 1, 1, 2, 2])
+    xy = np.array([[0, 0], [50, 0], [1, 0], [51, 0], [90, 0], [2, 0], [70, 0]], float)
+    scores = np.array([6, 4.5, 3.2, 3.6, 4.9, 4.2, 5.1])
+    assert _chance.keep_significant(frames, xy, scores, bars).tolist() == [1, 0, 1, 0, 0, 0, 1]

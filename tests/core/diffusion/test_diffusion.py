@@ -1,0 +1,156 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from napari_pystachio import core
+from napari_pystachio.core._calibration import Calibration
+from napari_pystachio.core._source import Source
+from napari_pystachio.core.diffusion import measure_diffusion
+from napari_pystachio.core.diffusion._losses import share_in_focus
+
+D = "diffusion coefficient"
+UNITS = Source(calibration=Calibration(pixel_size=1, frame_time=1))
+
+
+def brownian(speeds, length=20, error=0.3, substeps=1, seed=0):
+    """A track for each D in `speeds`, in units of 1 µm and 1 s."""
+    rng = np.random.default_rng(seed)
+    moves = rng.normal(size=(len(speeds), length * substeps, 2))
+    paths = (moves * np.sqrt(2 * np.reshape(speeds, (-1, 1, 1)) / substeps)).cumsum(axis=1)
+    xy = paths.reshape(-1, substeps, 2).mean(axis=1)
+    xy += (
+        rng.normal(size=xy.shape) * np.repeat(np.broadcast_to(error, len(speeds)), length)[:, None]
+    )
+    track, frame = np.divmod(np.arange(len(xy)), length)
+    return pd.DataFrame({"trajectory": track, "frame": frame, "x": xy[:, 0], "y": xy[:, 1]})
+
+
+def measure(tracks, radius=None, **keys):
+    return measure_diffusion(tracks, core.Settings(**keys).diffusion, UNITS, linking_radius=radius)
+
+
+@pytest.mark.parametrize(("substeps", "exposure"), [(1, 0), (20, 1)])
+@pytest.mark.parametrize("length", [3, 30])
+def test_d_and_the_error_are_unbiased_with_blur_and_short_tracks(substeps, exposure, length):
+    result = measure(
+        brownian([0.1] * (60_000 // length), length, substeps=substeps), exposure_time=exposure
+    )
+    assert result.values["diffusion_coefficient"] == pytest.approx(0.1, rel=0.04)
+    assert result.values["localization_error_nm"] == pytest.approx(300, rel=0.02)
+    assert result.values["n_states"] == 1
+    each = result.tables["diff_coeff_data"]
+    assert each[D].mean() == pytest.approx(0.1, rel=0.04)
+    if length == 3:
+        assert (each[D] < 0).any()
+    else:
+        assert each["D_covariance_error"].mean() == pytest.approx(each[D].std(), rel=0.12)
+
+
+@pytest.mark.parametrize("substeps", [1, 20])
+def test_the_spots_precision_tells_whether_there_is_blur(substeps):
+    tracks = brownian([0.3] * 300, substeps=substeps).assign(precision_x=300, precision_y=300)
+    assert measure(tracks).values["localization_error_nm"] == pytest.approx(300, rel=0.1)
+
+
+@pytest.mark.parametrize("method", ["auto", "classic"])
+@pytest.mark.parametrize("known", [None, 300])
+def test_gaps_count_by_frame_number(method, known):
+    tracks = brownian([0.5] * 1000).sample(frac=0.7, random_state=0)
+    result = measure(tracks, method=method, localization_error=known, exposure_time=0)
+    assert result.values["diffusion_coefficient"] == pytest.approx(0.5, rel=0.04)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_msd_equals_trackpys():
+    trackpy = pytest.importorskip("trackpy")
+    tracks = brownian([0.5] * 5)
+    expected = trackpy.imsd(tracks.rename(columns={"trajectory": "particle"}), 1, 1, max_lagtime=12)
+    ours = measure(tracks).tables["msd"].pivot(index="lag", columns="trajectory", values="msd_um2")
+    np.testing.assert_allclose(ours, expected)
+
+
+def test_the_papers_fit_is_a_line_weighted_by_pairs():
+    result = measure(brownian([0.5]), method="classic")
+    curve = result.tables["msd"].head(4)
+    slope = np.polyfit(curve["time_s"], curve["msd_um2"], 1, w=curve["pairs"] ** 0.5)[0]
+    assert result.tables["diff_coeff_data"][D][0] == pytest.approx(slope / 4)
+
+
+@pytest.mark.parametrize(("tracks", "length"), [(60, 8), (10, 60), (1, 300)])
+def test_intervals_hold_the_truth(tracks, length):
+    samples = (brownian([0.5] * tracks, length, seed=seed) for seed in range(100))
+    intervals = np.array(
+        [measure(s, diffusion_states=1).values["diffusion_coefficient_interval"] for s in samples]
+    )
+    assert 90 <= ((intervals[:, 0] < 0.5) & (intervals[:, 1] > 0.5)).sum() <= 99
+
+
+@pytest.mark.parametrize("substeps", [1, 10])
+def test_steps_past_the_linking_radius_are_allowed_for(substeps):
+    tracks = brownian([1.0] * 2000, error=0.2, substeps=substeps)
+    moves = tracks.diff()
+    cut = tracks.assign(
+        trajectory=((moves["trajectory"] != 0) | (np.hypot(moves["x"], moves["y"]) > 3.3)).cumsum()
+    )
+    assert measure(cut).values["diffusion_coefficient"] < 0.9
+    assert measure(cut, radius=3.3).values["diffusion_coefficient"] == pytest.approx(1, rel=0.04)
+
+
+@pytest.mark.parametrize(
+    ("speeds", "shares"), [([0.05, 2], [0.3, 0.7]), ([0.02, 0.4, 5], [0.3, 0.3, 0.4])]
+)
+def test_mixtures(speeds, shares):
+    values = measure(
+        brownian(np.repeat(speeds, np.multiply(shares, 1000).astype(int)), 8, 0.15, 8)
+    ).values
+    assert values["state_diffusion_coefficients"] == pytest.approx(speeds, rel=0.15)
+    assert values["state_shares"] == pytest.approx(shares, abs=0.03)
+
+
+def test_still_spots_of_unequal_brightness_are_one_state_with_no_motion():
+    values = measure(brownian([0] * 300, 50, error=np.geomspace(0.03, 0.4, 300))).values
+    low, high = values["diffusion_coefficient_interval"]
+    assert values["n_states"] == 1 and low < 0 < high and not values["confined"]
+
+
+def test_the_share_in_focus_matches_a_random_walk():
+    rng = np.random.default_rng(0)
+    inside = (rng.uniform(0, 8, (4000, 1)) + rng.normal(0, 0.4, (4000, 200)).cumsum(axis=1)) % 8 < 1
+    threes = inside[:, 2:] & inside[:, 1:-1] & inside[:, :-2]
+    recorded = (threes[:, 1:] | threes[:, :-1]).mean() / inside.mean()
+    assert share_in_focus(np.array([0.08]), 1, 2)[0] == pytest.approx(recorded, rel=0.02)
+
+
+@pytest.mark.parametrize("radius", [0, 0.25])
+def test_confinement(radius):
+    keys = {"num_spots": 60, "frame_size": 400, "confinement_radius": radius, "seed": 0}
+    truth = core.simulate(core.Settings(**keys)).truth
+    values = measure_diffusion(truth, core.Settings().diffusion, Source()).values
+    assert values["confined"] == bool(radius)
+    assert values["confinement_radius_um"] == (pytest.approx(radius, rel=0.1) if radius else None)
+
+
+def test_the_anomalous_exponent():
+    free = brownian([1.0] * 100, 100, error=0)
+    running = free.assign(x=free["frame"], y=0.0)
+    exponents = [
+        measure(t, localization_error=0, exposure_time=0).tables["diff_coeff_data"][
+            "anomalous_exponent"
+        ]
+        for t in (free, running, free[:20])
+    ]
+    assert exponents[0].mean() == pytest.approx(1, abs=0.04)
+    assert exponents[1].mean() == pytest.approx(2) and exponents[2].isna().all()
+
+
+def test_each_cell():
+    tracks = brownian([0.2] * 200 + [1.0] * 200).eval("cell = 1 + trajectory // 200")
+    assert measure(tracks).tables["cell_diffusion"][D].tolist() == pytest.approx([0.2, 1], rel=0.1)
+
+
+def test_tracks_that_cannot_tell():
+    assert measure(brownian([1.0])[:0]).values["diffusion_coefficient"] is None
+    pairs = measure(brownian([1.0] * 200, length=2))
+    assert pairs.values["diffusion_coefficient"] is None and pairs.notes[-1].warning
+    with pytest.raises(core.InputError, match="two spots in frame 0"):
+        measure(brownian([1.0] * 2).assign(trajectory=0))
