@@ -30,7 +30,7 @@ def main(folder):
         wait()
         widget.run_button.click()
         wait(lambda: widget.session.runner.busy)
-        viewer.reset_view()
+        wait()
 
     def save(name):
         wait()

@@ -173,9 +173,9 @@ def test_isingle_from_a_calibration_movie(pystachio):
 def test_postprocesses_the_files_of_pystachio_and_leaves_them_alone(pystachio, data, year):
     original = data / f"pystachio-output/paper_{year}_trajectories.tsv"
     shutil.copyfile(original, "old_trajectories.tsv")
-    pystachio("postprocess old method=classic")
+    pystachio("postprocess old method=classic isingle_fraction=50")
     assert Path("old_trajectories.tsv").read_bytes() == original.read_bytes()
-    assert summary("old")["results"]["isingle"] == pytest.approx(9745, rel=0.03)
+    assert summary("old")["results"]["isingle"] == pytest.approx(9745, rel=0.01)
 
 
 def test_distances_in_a_table_do_not_depend_on_the_pixel_size(pystachio):

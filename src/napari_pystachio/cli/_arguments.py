@@ -38,7 +38,8 @@ def parse(arguments: Sequence[str]) -> Request:
         key, value = match[1].lower().replace("-", "_"), match[2]
         if pairs.setdefault(key, value) != value:
             raise InputError(f"{match[1]} is given twice, with different values. Keep one.")
-    base, notes = Settings(), ()
+    base = Settings()
+    notes: tuple[Note, ...] = ()
     if file := pairs.pop(SETTINGS_FILE_KEY, None):
         base, notes = io.read_settings(Path(file).expanduser())
     return Request(tasks, Path(arguments[1]).expanduser(), base.replace(**pairs), notes)

@@ -89,7 +89,8 @@ def _cell(value: object) -> str:
 
 
 def _settings(analysis: Analysis) -> str:
-    given, rest = [], []
+    given: list[tuple[str, str]] = []
+    rest: list[tuple[str, str]] = []
     for name, value in in_effect(analysis.settings).items():
         shown = KEYS[name].presentation
         text = shown.unset if value is None else f"{as_text(value)} {shown.unit}"

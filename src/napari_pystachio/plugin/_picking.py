@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 from weakref import WeakKeyDictionary, proxy
 
 import numpy as np
@@ -49,7 +49,7 @@ class Picker(QObject):
 
     def __init__(self, session: Session) -> None:
         super().__init__()
-        self._session = proxy(session)
+        self._session = cast(Session, proxy(session))
         session.points_selected.connect(self._on_points_selected)
         session.viewer.mouse_drag_callbacks.append(self._on_press)
 

@@ -15,7 +15,7 @@ from ..core._analysis import WHOLE
 from ._keys import TypedKeys
 from ._layers.building import STEP_OF_ROLE, LayerData
 from ._layers.geometry import Geometry
-from ._layers.showing import find_layer, mark, realign, show_layer
+from ._layers.showing import fill_view, find_layer, mark, realign, show_layer
 from ._runner import Runner
 from ._study import Study, tag_of, untag
 from ._text import as_plain
@@ -154,6 +154,8 @@ class Session(QObject):
     def _on_inserted(self, event: Any) -> None:
         self._watch(event.value)
         self.layer_added.emit(event.value)
+        if (tag := tag_of(event.value)) and tag.role == "channel":
+            fill_view(self.viewer, event.value)
         self.touch()
 
     def _on_removed(self, event: Any) -> None:

@@ -77,7 +77,7 @@ class Study:
         before = self.analysis.made_with.get((channel, step))
         if before is None or before == (now := given_to(step, settings)):
             return ""
-        changed = [KEYS[key].label for key in before | now if before.get(key) != now.get(key)]
+        changed = [KEYS[key].label for key in {**before, **now} if before.get(key) != now.get(key)]
         return f"{', '.join(changed)} changed"
 
 

@@ -78,11 +78,11 @@ def test_the_papers_fit_is_a_line_weighted_by_pairs():
 
 @pytest.mark.parametrize(("tracks", "length"), [(60, 8), (10, 60), (1, 300)])
 def test_intervals_hold_the_truth(tracks, length):
-    samples = (brownian([0.5] * tracks, length, seed=seed) for seed in range(100))
+    samples = (brownian([0.5] * tracks, length, seed=seed) for seed in range(200))
     intervals = np.array(
         [measure(s, diffusion_states=1).values["diffusion_coefficient_interval"] for s in samples]
     )
-    assert 90 <= ((intervals[:, 0] < 0.5) & (intervals[:, 1] > 0.5)).sum() <= 99
+    assert 0.9 <= ((intervals[:, 0] < 0.5) & (intervals[:, 1] > 0.5)).mean() <= 0.99
 
 
 @pytest.mark.parametrize("substeps", [1, 10])
@@ -109,8 +109,10 @@ def test_mixtures(speeds, shares):
 
 def test_still_spots_of_unequal_brightness_are_one_state_with_no_motion():
     values = measure(brownian([0] * 300, 50, error=np.geomspace(0.03, 0.4, 300))).values
-    low, high = values["diffusion_coefficient_interval"]
-    assert values["n_states"] == 1 and low < 0 < high and not values["confined"]
+    assert values["n_states"] == 1 and not values["confined"]
+    assert (
+        abs(values["diffusion_coefficient"]) < 0.03 * (values["localization_error_nm"] / 1000) ** 2
+    )
 
 
 def test_the_share_in_focus_matches_a_random_walk():

@@ -59,7 +59,7 @@ def _needed(result: Result) -> Result:
 
 def _flat(results: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """The numbers of a summary as one row."""
-    row = {}
+    row: dict[str, Any] = {}
     for name, value in results.items():
         if name in ("L", "R"):
             row |= _flat(value, f"{name}_")

@@ -17,7 +17,7 @@ def scattered(spots: Spots, mask: Array | None, rng: np.random.Generator) -> Spo
     count, lengths = len(spots.ids), spots.lengths
     centres = np.column_stack([np.bincount(spots.owner, axis) / lengths for axis in spots.xy.T])
     shapes = centres[spots.owner] - spots.xy
-    radius = np.sqrt(rng.uniform(*np.square(_NEARBY_PX), count))
+    radius = np.sqrt(rng.uniform(_NEARBY_PX[0] ** 2, _NEARBY_PX[1] ** 2, count))
     angle = rng.uniform(0, 2 * np.pi, count)
     places = centres + np.column_stack([radius * np.cos(angle), radius * np.sin(angle)])
     if mask is not None:

@@ -42,6 +42,7 @@ _GIVEN_SIGMA_RANGE = (0.3, 15.0)
 _MOST_ROUNDS = 6
 _WIDEST_PSF = 4.0
 _ASSUMED_SIGMA = 1.6  # px: a high-aperture objective at 80 to 100 nm a pixel
+_MOST_EXCESS = 9.0  # what smoothing or resampling a frame can give; more is structure
 _TIGHT_WINDOW = 3.6
 _LEAST_SLOPE = 1e-3
 _PLAINLY_SEEN = 8.0  # standard deviations
@@ -82,6 +83,8 @@ def _spread(frames: range, count: int) -> list[int]:
 
 class _Sample:
     """A few frames, searched again and again as the estimates improve."""
+
+    _optics: Optics
 
     def __init__(self, source: Source, settings: DetectionSettings, pixels: int) -> None:
         movie = source.movie
@@ -197,9 +200,9 @@ class _Sample:
         scores = np.concatenate(self._each(lambda k: self._searchers[k].scores(self._optics)))
         if len(scores) < 200:
             return 1.0
-        low, high = np.quantile(scores, [0.1587, 0.8413])
-        excess = float((to_now * (high - low) / 2) ** 2)
-        return excess if excess > 1.05 + 5 / math.sqrt(len(scores)) else 1.0
+        low, high = np.quantile(scores, [0.3085, 0.6915])  # the middle, which edges leave alone
+        excess = min(float((to_now * (high - low)) ** 2), _MOST_EXCESS)
+        return excess if excess > 1.05 + 7 / math.sqrt(len(scores)) else 1.0
 
 
 def _given_sigma(settings: DetectionSettings, source: Source) -> float | None:

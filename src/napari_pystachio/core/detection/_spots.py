@@ -107,7 +107,9 @@ def _auto(source: Source, settings: DetectionSettings, imaging: Imaging) -> _Col
     movie, frames, optics = source.movie, source.frames, imaging.optics
     assert movie is not None
     shape, allowed = movie.shape[1:], settings.false_spots
-    area = shape[0] * shape[1] if source.mask is None else max(np.count_nonzero(source.mask), 1)
+    area = (
+        shape[0] * shape[1] if source.mask is None else max(int(np.count_nonzero(source.mask)), 1)
+    )
     bars = set_bars(allowed, area, optics, faint=imaging.faint)
     least = min(bars.paired, bars.bridging)
     own = threading.local()

@@ -93,7 +93,7 @@ def _report(
         values["localization_error_nm"] = 1000 * np.sqrt(variance)
         if np.isfinite(doubt):
             values["localization_error_nm_interval"] = 1000 * np.sqrt(
-                [max(variance - doubt, 0), variance + doubt]
+                np.maximum([variance - doubt, variance + doubt], 0)
             )
     if np.isfinite(speed) and not np.isfinite(margin):
         text = "There are too few steps to say how sure D is. Record more or longer trajectories."

@@ -35,9 +35,9 @@ def correct_drift(tracks: pd.DataFrame, source: str) -> Result:
             notes=(Note(text, warning=True),),
         )
 
-    scatter = _scatter_of_tracks(steps)
+    scatter = _scatter_of_tracks(steps, 0 if source == "fiducials" else _PRIOR_STEPS)
     if source == "fiducials":
-        still = scatter <= 4 * scatter.quantile(0.1)
+        still = scatter <= 3 * scatter.min()
         steps, scatter = steps[still], scatter[still]
     # One weight for a whole track, so that its localization errors cancel along it.
     weights, places = 1 / scatter.to_numpy(), steps["frame"].to_numpy() - first
@@ -60,7 +60,7 @@ def correct_drift(tracks: pd.DataFrame, source: str) -> Result:
     return Result(values, {"trajectories": tracks.assign(**corrected), "drift": drift}, (note,))
 
 
-def _scatter_of_tracks(steps: pd.DataFrame) -> pd.Series:
+def _scatter_of_tracks(steps: pd.DataFrame, prior_steps: int) -> pd.Series:
     """For each step, its track's mean squared step about the frame's median one."""
     xy = steps[["x", "y"]]
     by_frame = xy.groupby(steps["frame"])
@@ -68,10 +68,9 @@ def _scatter_of_tracks(steps: pd.DataFrame) -> pd.Series:
     common = by_frame.transform("median").where(by_frame.transform("count") > 2, xy.mean(), axis=1)
     squares = ((xy - common) ** 2).sum(axis=1)
     by_track = squares.groupby(steps["trajectory"])
-    typical = squares.median() + 1e-12
-    return (by_track.transform("sum") + _PRIOR_STEPS * typical) / (
-        by_track.transform("size") + _PRIOR_STEPS
-    )
+    # A few typical steps are added, as a short track may seem still by chance.
+    total = by_track.transform("sum") + prior_steps * squares.median()
+    return total / (by_track.transform("size") + prior_steps) + 1e-12
 
 
 def _window_sums(values: Array, half_window: int) -> Array:

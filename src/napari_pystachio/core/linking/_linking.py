@@ -25,7 +25,8 @@ def link_spots(spots: pd.DataFrame, settings: LinkingSettings, progress: Progres
     spots = spots.drop(columns=["trajectory", "x_corrected", "y_corrected"], errors="ignore")
     places = frame, _, _, _ = _places(spots)
     progress.update("Linking")
-    radius, notes = settings.max_displacement or _PAPER_RADIUS, []
+    radius = settings.max_displacement or _PAPER_RADIUS
+    notes: list[Note] = []
     heads = np.arange(len(spots))
     if len(spots) and np.ptp(frame) > 0:
         radius, notes = _choose_radius(learn_step_lengths(*places), settings)

@@ -84,7 +84,7 @@ def register_feeds(feeds: Mapping[str, Feed], settings: Settings) -> Transform |
     return register_spots(left.tables["spots"], right.tables["spots"], settings.colocalization)
 
 
-def _both(feeds: Mapping[str, Feed], so_far: Mapping[str, Result]) -> list[Tracked]:
+def _both(feeds: Mapping[str, Feed], so_far: Mapping[str, Result]) -> tuple[Tracked, Tracked]:
     sides = []
     for side in "LR":
         result = so_far[side]
@@ -93,4 +93,4 @@ def _both(feeds: Mapping[str, Feed], so_far: Mapping[str, Result]) -> list[Track
         )
         source = replace(feeds[side].source, mask=mask_of(result))
         sides.append(Tracked(source, feeds[side].channel, result))
-    return sides
+    return sides[0], sides[1]

@@ -48,7 +48,7 @@ def contrast_of(movie: Movie, frames: range | None = None) -> tuple[float, float
     sample = (
         movie[frame][::stride, ::stride] for frame in frames[:: len(frames) // _CONTRAST_FRAMES + 1]
     )
-    limits = [np.percentile(np.nan_to_num(frame.astype(float)), [1, 99.95]) for frame in sample]
+    limits = [np.percentile(np.nan_to_num(frame.astype(float)), [20, 99.95]) for frame in sample]
     low, high = max(limits, key=lambda pair: pair[1])
     return float(low), float(high if high > low else low + 1)
 

@@ -41,7 +41,8 @@ def layers_of_table(path: Path, settings: Settings) -> tuple[list[LayerData], tu
 def layers_of_summary(path: Path) -> tuple[list[LayerData], tuple[Note, ...]]:
     root = io.root_of(path)
     analysis = io.load_analysis(root)
-    inputs, notes = Inputs(metadata=analysis.calibration.from_metadata), ()
+    inputs = Inputs(metadata=analysis.calibration.from_metadata)
+    notes: tuple[Note, ...] = ()
     if analysis.movie_path is not None:
         # The mask is in the results, wherever its file has gone.
         settings = analysis.settings.replace(mask_file=None)

@@ -38,7 +38,7 @@ def movie_of(layer: Image, world_point: tuple[float, ...]) -> tuple[Movie, Geome
         for axis, size in enumerate(leading)
         if axis != time and size > 1
     ]
-    notes = ()
+    notes: tuple[Note, ...] = ()
     if held:
         text = f"Axis {layer.axis_labels[time]} was taken as time, at {', '.join(held)}."
         notes = (Note(text),)

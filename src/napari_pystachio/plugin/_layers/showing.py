@@ -108,3 +108,12 @@ def _follows(tag: Tag, study: Study) -> bool:
 def mark(layer: Layer, *, outdated: bool) -> None:
     if outdated != (OUT_OF_DATE in layer.name):
         layer.name = layer.name + OUT_OF_DATE if outdated else layer.name.replace(OUT_OF_DATE, "")
+
+
+def fill_view(viewer: Any, layer: Layer) -> None:
+    """napari's own reset would frame the hidden whole movie too."""
+    low, high = layer.extent.world[:, -2:]
+    viewer.scene.camera.center = tuple((low + high) / 2)
+    viewer.scene.camera.zoom = 0.95 * min(
+        np.divide(viewer.canvas.size, high - low + layer.extent.step[-2:])
+    )

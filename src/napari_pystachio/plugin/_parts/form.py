@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from magicgui.types import FileDialogMode
 from magicgui.widgets import CheckBox, ComboBox, FileEdit, LineEdit
 from qtpy.QtWidgets import QFormLayout, QLabel, QPushButton, QWidget
 
@@ -92,7 +93,7 @@ def _field(key: Key) -> Any:
         choices = [*automatic, ("yes", True), ("no", False)]
         return ComboBox(choices=choices) if key.optional else CheckBox(text="")
     if key.type is Path:
-        field = FileEdit(mode="d" if key.name.endswith("_dir") else "r")
+        field = FileEdit(mode=FileDialogMode("d" if key.name.endswith("_dir") else "r"))
         field.choose_btn.text = "…"
         field.native.findChild(QPushButton).setFixedWidth(28)
         return field

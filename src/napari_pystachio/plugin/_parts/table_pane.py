@@ -42,7 +42,7 @@ class _Model(QAbstractTableModel):
         if pd.isna(value):
             return ""
         if isinstance(value, float | np.floating):
-            return f"{value:.0f}" if abs(value) >= 1e4 else f"{value:.4g}"
+            return f"{value:.0f}" if abs(float(value)) >= 1e4 else f"{value:.4g}"
         return str(value)
 
     def headerData(

@@ -65,7 +65,7 @@ class AnalyseWidget(StepWidget):
 
     def refresh(self) -> None:
         study, tag = self._study(), self.tag_for(self.movie.layer)
-        self.cells.show_study(tag and tag.study)
+        self.cells.show_study(tag.study if tag else None)
         self.results.show_study(study, channel_of(tag) if tag else None)
         self.show_calibration(study)
         if study is None or not study.analysis.steps or self.session.runner.busy:
@@ -99,7 +99,7 @@ class AnalyseWidget(StepWidget):
         tag = self.tag_for(self.movie.layer) or next(
             filter(None, map(tag_of, self._top_first())), None
         )
-        return tag and tag.study
+        return tag.study if tag else None
 
     def _top_first(self) -> list[Layer]:
         return self.session.layers[::-1]

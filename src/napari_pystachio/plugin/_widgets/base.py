@@ -134,7 +134,7 @@ class StepWidget(QScrollArea):
 
     def show_target(self, tag: Tag | None) -> None:
         """Show a layer's results, and the calibration that it would be analysed with."""
-        study = tag and tag.study
+        study = tag.study if tag else None
         self.results.show_study(study, channel_of(tag) if tag else None)
         self.show_calibration(study)
 

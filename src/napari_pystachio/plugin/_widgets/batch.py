@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from magicgui.types import FileDialogMode
 from magicgui.widgets import FileEdit
 
 from ...core.batch import BatchOutcome, run_batch
@@ -16,7 +17,7 @@ class BatchWidget(StepWidget):
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer, None, plots_first=False)
         self._pooled: Study | None = None
-        self.folder = FileEdit(mode="d")
+        self.folder = FileEdit(mode=FileDialogMode.EXISTING_DIRECTORY)
         self.folder.choose_btn.text = "…"
         self.folder.line_edit.native.setPlaceholderText("a folder, or day1/*.tif")
         self.folder.line_edit.native.textChanged.connect(self.session.touch)

@@ -88,7 +88,7 @@ class ColocalizationWidget(StepWidget):
     def _study(self) -> Study | None:
         first, second = self.tag_for(self.first.layer), self.tag_for(self.second.layer)
         if first is None or second is None or first.study is second.study:
-            return first and first.study
+            return first.study if first else None
         return self._pairs.get((first.study, second.study))
 
     def _missing(self) -> str:

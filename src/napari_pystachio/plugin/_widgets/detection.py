@@ -39,7 +39,7 @@ class DetectionWidget(StepWidget):
 
     def refresh(self) -> None:
         tag = self.tag_for(self.movie.layer)
-        self.cells.show_study(tag and tag.study)
+        self.cells.show_study(tag.study if tag else None)
         self.preview.follow(tag)
         self.show_target(tag)
 

@@ -57,7 +57,7 @@ class SimulationWidget(StepWidget):
         for form in self._own_forms:
             form.set_defaults(PRESETS.get(preset or "", {}))
         tag = tag_of(self.found.layer)
-        self.results.show_study(tag and tag.study, tag and tag.channel)
+        self.results.show_study(tag.study if tag else None, tag.channel if tag else None)
         self.legend.say(_COLOURS if tag and tag.study.has("scoring", tag.channel) else "")
 
     def _run(self) -> None:
@@ -69,7 +69,7 @@ class SimulationWidget(StepWidget):
                     self.session.discard(self._made, role)
             layers = layers_of_simulation(made, settings, "simulation")
             tag = tag_in(layers[0][1]["metadata"])
-            self._made = tag and tag.study
+            self._made = tag.study if tag else None
             self.session.show(layers)
             self.seed.say(f"Made with seed {made.seed}.")
 

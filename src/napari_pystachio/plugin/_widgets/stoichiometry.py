@@ -70,7 +70,7 @@ class StoichiometryWidget(TracksWidget):
         tracks, measured = self.target(), self._measured()
         has_own_movie = tracks is not None and self.session.find(tracks.study, "movie") is not None
         self._inputs.set_row_visible(self.movie, not has_own_movie)
-        self.cells.show_study(measured and measured.study)
+        self.cells.show_study(measured.study if measured else None)
         self.show_target(tracks)
 
     def _measured(self) -> Tag | None:

@@ -81,8 +81,8 @@ def test_czi_frames_never_recorded_are_not_read_as_black(czi_path, pixels, opene
     assert_array_equal(opened(czi_path, 10, position=1, channel=0), pixels[:10] + 10)
 
 
-def test_a_missing_library_names_its_extra(tmp_path, opened, monkeypatch):
+def test_a_missing_library_is_named(tmp_path, opened, monkeypatch):
     monkeypatch.setitem(sys.modules, "nd2", None)
     (tmp_path / "cell.nd2").write_bytes(b"x")
-    with pytest.raises(InputError, match=r"napari-pystachio\[nd2]"):
+    with pytest.raises(InputError, match=r"pip install nd2"):
         opened(tmp_path / "cell.nd2")
