@@ -41,7 +41,7 @@ def test_imports_point_one_way(layer):
 
 
 def test_core_and_the_command_load_nothing_for_a_screen():
-    code = "import sys, napari_pystachio.core, napari_pystachio.cli; print(*sys.modules)"
+    code = "import sys, napari_pystachio.core, napari_pystachio.cli._main; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {*SCREEN, "matplotlib"}.intersection(loaded)
 

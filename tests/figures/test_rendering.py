@@ -24,10 +24,9 @@ def test_every_figure_is_drawn_from_saved_results_alone(tmp_path):
     core.save_analysis(core.analyse(movie, settings, mask=mask), tmp_path / "a")
     files = render_files(core.load_analysis(tmp_path / "a"), Inputs(), "<script>", core.Progress())
     names = {name.removeprefix("Lchannel_").removesuffix(".png") for name in files}
-    expected = """overlay step_lengths drift msd diffusion_coefficients jump_lengths diffusion_by_cell
-    diffusion_by_stoichiometry colocalization dwell_times pair_stoichiometries
-    fret
-    fret_alex"""
+    expected = """overlay step_lengths drift msd diffusion_coefficients jump_lengths
+    diffusion_by_cell diffusion_by_stoichiometry colocalization dwell_times pair_stoichiometries
+    fret fret_alex"""
     assert names >= set(expected.split())
     page = files["report.html"].decode()
     assert page.count("data:image/png") == len(files) - 1

@@ -1,5 +1,39 @@
 """The pystachio command. Only the command is public, not this package."""
 
-from ._main import main
+import contextlib
+import gc
+import importlib
+import sys
+from collections.abc import Sequence
 
-__all__ = ["main"]
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status."""
+    from ._main import run_command
+
+    return run_command(list(sys.argv[1:] if arguments is None else arguments))
+
+
+def program() -> int:
+    """`main` as a whole process. Collecting garbage less often makes it start much sooner."""
+    gc.set_threshold(200_000)
+    try:
+        _load_numba_without_blas()
+        return main()
+    finally:
+        gc.freeze()  # spares the last collection
+
+
+def _load_numba_without_blas() -> None:
+    """numba imports all of scipy.linalg to learn whether its own np.correlate may use BLAS.
+
+    No kernel calls that, and the import is a tenth of a short run.
+    """
+    blas = "scipy.linalg.cython_blas"
+    if blas not in sys.modules:
+        sys.modules[blas] = None  # type: ignore[assignment]
+        try:
+            with contextlib.suppress(ImportError):
+                importlib.import_module("numba.np.arraymath")
+        finally:
+            del sys.modules[blas]

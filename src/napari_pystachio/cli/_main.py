@@ -4,7 +4,6 @@ import os
 import shlex
 import sys
 import webbrowser
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -22,10 +21,10 @@ _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 _DEBUG_VARIABLE = "PYSTACHIO_DEBUG"
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command and return its exit status."""
+def run_command(arguments: list[str]) -> int:
+    """The exit status. No error leaves here as a traceback."""
     try:
-        return _dispatch(list(sys.argv[1:] if arguments is None else arguments))
+        return _dispatch(arguments)
     except InputError as error:
         say(f"pystachio: {error}", error=True)
         return _BAD_INPUT

@@ -82,7 +82,7 @@ def _mean_counts(pixels: Array) -> Array:
 def _binned(pixels: Array) -> Array:
     """Sums over squares about the size of a spot: (frame, square)."""
     height, width = (side // _BIN * _BIN for side in pixels.shape[1:])
-    rows = np.sum([pixels[:, k:height:_BIN] for k in range(_BIN)], axis=0, dtype=np.float32)
+    rows = np.add.reduce([pixels[:, k:height:_BIN] for k in range(_BIN)], dtype=np.float32)
     return np.sum([rows[:, :, k:width:_BIN] for k in range(_BIN)], axis=0).reshape(len(pixels), -1)
 
 

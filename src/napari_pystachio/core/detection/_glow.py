@@ -8,6 +8,8 @@ from ._filter import blur
 from ._optics import ERROR_X, ERROR_Y, FLUX, SIGMA_X, SIGMA_Y, Optics, X, Y, widest
 
 _SUMMIT_SIGMA = 2.5  # px: the scale at which a broad focus is located
+_LEAST_FALL = 0.15  # of the greatest
+_DIRECTIONS = np.array([(np.cos(k * np.pi / 6), np.sin(k * np.pi / 6)) for k in range(6)])
 _GLOW_WIDESTS = 3.5  # how far a broad focus's poor fit disturbs its surroundings
 
 
@@ -41,6 +43,7 @@ def keep_summits(spots: Array, frame: Array, optics: Optics, scratch: Array) -> 
         shift = summit - spots[spot, [X, Y]]
         crowded = bool(taken) and np.hypot(*(summit - taken).T).min() < 1.5 * scale
         keep[spot] = np.hypot(*shift) < widest(optics) and not crowded
+        keep[spot] &= _is_prominent(scratch, summit, 1.5 * widest(optics))
         if keep[spot]:
             taken.append(summit)
             spots[spot, [X, Y]] = summit
@@ -49,6 +52,17 @@ def keep_summits(spots: Array, frame: Array, optics: Optics, scratch: Array) -> 
                 spots[spot, [ERROR_X, ERROR_Y]], np.hypot(*shift) / 2
             )
     return spots[keep]
+
+
+def _is_prominent(image: Array, summit: Array, distance: float) -> bool:
+    """Whether the image falls along every line, as it does not along an edge or a rod."""
+    places = np.round(summit + distance * np.stack([0 * _DIRECTIONS, _DIRECTIONS, -_DIRECTIONS]))
+    columns, rows = np.moveaxis(
+        places.clip(0, np.subtract(image.shape[::-1], 1)).astype(int), -1, 0
+    )
+    middle, ahead, behind = image[rows, columns]
+    falls = middle - (ahead + behind) / 2
+    return bool(falls.min() > _LEAST_FALL * falls.max())
 
 
 def _climb(image: Array, x: float, y: float) -> Array:

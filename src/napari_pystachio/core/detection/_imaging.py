@@ -34,7 +34,7 @@ from ._optics import (
 _Output = TypeVar("_Output")
 
 _SAMPLE_PIXELS, _LARGER_SAMPLE_PIXELS = 1 << 19, 1 << 22
-_MOST_FRAMES = 16
+_MOST_FRAMES = 12
 _ENOUGH_SPOTS = 30
 _FIRST_SIGMAS = (1.4, 2.8)  # px; between them they find spots from 0.6 to 4.5 px
 _SIGMA_RANGE = (0.55, 5.0)

@@ -56,9 +56,9 @@ def msd_line(pairs: Array, squares: Array, known_variance: float | None) -> tupl
 def anomalous_exponent(pairs: Array, squares: Array, variance: float, blur: float) -> Array:
     """The log-log slope of the MSD less the localization error; NaN where that swamps it."""
     msd = ratio(squares, pairs) - 4 * variance
-    usable = (msd > 2 * variance).all(axis=-1) & (msd > 0).all(axis=-1)
+    usable = (msd > 2 * variance).all(axis=-1, keepdims=True)
     lags = np.arange(1.0, pairs.shape[-1] + 1)
     times, weights = np.log(lags - 2 * blur), 1 / lags
     times -= np.average(times, weights=weights)
-    heights = np.log(np.where(usable[..., None], msd, np.nan))
+    heights = np.log(np.where(usable, msd, np.nan))
     return heights @ (weights * times) / (weights @ times**2)

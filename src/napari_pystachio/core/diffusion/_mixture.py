@@ -48,7 +48,7 @@ class Runs:
                 np.pi * np.outer(counts, counts) / (length + 1)
             )
             modes = sines @ np.diff(points, axis=1)
-            power[np.ix_(lengths == length, length == _LENGTHS)] = (modes**2).sum(axis=-1)
+            power[np.ix_(lengths == length, np.equal(_LENGTHS, length))] = (modes**2).sum(axis=-1)
         return cls(power, (lengths[:, None] == _LENGTHS).astype(float), first_row)
 
     @property
@@ -75,7 +75,7 @@ def fit_mixture(runs: Runs, kinds: int, progress: Progress) -> Mixture:
     scale = max(runs.power.sum() / (2 * jumps.sum()), 1e-30)
     own = np.maximum(runs.power.sum(axis=1) / (2 * jumps), 1e-4 * scale)
     moments = np.zeros((kinds, 2))
-    moments[:, 0] = np.geomspace(*np.quantile(own, [0.05, 0.98]), kinds)
+    moments[:, 0] = np.geomspace(np.quantile(own, 0.05), np.quantile(own, 0.98), kinds)
     weights, previous = np.full(kinds, 1 / kinds), -np.inf
     for _ in range(_ROUNDS):
         progress.update("Fitting diffusion states")

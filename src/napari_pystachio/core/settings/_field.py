@@ -40,7 +40,7 @@ def setting(
 class StepSettings(BaseModel):
     """The settings of one step. A key that several steps declare sets them all."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
 
 class MethodSettings(StepSettings):
