@@ -1,11 +1,12 @@
 """Diffusion from movie to number, the intervals' coverage, real data, and speed.
 
-    python benchmarks/diffusion.py
+    python benchmarks/diffusion.py [speed] [real_data] [mixture] [one_state]
 
-With `saspt` installed and ../shared present, it also sets our states beside saspt's.
+With `saspt` installed (it needs matplotlib below 3.11) and ../shared present, it also sets our states beside saspt's.
 """
 
 import contextlib
+import sys
 import time
 import warnings
 
@@ -126,4 +127,5 @@ def speed():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     for part in speed, real_data, mixture, one_state:
-        part()
+        if part.__name__ in sys.argv or not sys.argv[1:]:
+            part()

@@ -21,6 +21,8 @@ def _draw_coefficients(figure: Figure, result: Result) -> None:
         low, high = np.quantile(positive, 0.002) / 3, positive.max() * 3
         bins = np.geomspace(low, high, int(np.clip(2 * len(positive) ** 0.5, 14, 60)))
         axes.stairs(np.histogram(positive, bins)[0], bins, fill=True, alpha=0.7)
+        axes.margins(y=0.2)
+        axes.locator_params("y", integer=True)
         axes.set_xlim(min(low, high / 100), max(high, low * 100))
     if (pooled := result.values.get("diffusion_coefficient") or 0) > 0:
         axes.axvline(pooled, color="C1", label=f"pooled: {number(pooled)}")

@@ -88,7 +88,7 @@ def _draw_stoichiometry(figure: Figure, result: Result) -> None:
     axes = figure.add_subplot(xlabel="Stoichiometry (molecules)", ylabel="Foci")
     if not len(counts):
         return
-    axes.set_title(f"{len(counts):,} foci, median {number(np.median(counts))}")
+    axes.set_title(f"n = {len(counts):,}, median {number(np.median(counts))}")
     top = max(np.ceil(counts.max()) + 1, 4)
     # Bins are centred on whole numbers, and narrow enough to show a count that is off them.
     width = 1 / 3 if top <= 12 else np.ceil(top / _MOST_BINS)

@@ -66,7 +66,7 @@ def _counting(values: Mapping[str, Any]) -> Iterator[Row]:
         yield "Isingle", measured(values, "isingle", "counts") + origin
     if values.get("n_foci_counted"):
         mean, median = number(values["mean_stoichiometry"]), number(values["median_stoichiometry"])
-        yield "Stoichiometry", f"mean {mean}, median {median}, in {values['n_foci_counted']:,} foci"
+        yield "Stoichiometry", f"mean {mean}, median {median}, n = {values['n_foci_counted']:,}"
     if values.get("bleaching_time_s"):
         yield "Bleaching time", measured(values, "bleaching_time_s", "s")
     if "n_cells" in values:

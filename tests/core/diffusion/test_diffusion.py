@@ -29,6 +29,13 @@ def measure(tracks, radius=None, **keys):
     return measure_diffusion(tracks, core.Settings(**keys).diffusion, UNITS, linking_radius=radius)
 
 
+def is_compatible_with_0(values):
+    """Within three standard errors, of which the interval spans four."""
+    return abs(values["diffusion_coefficient"]) < 0.75 * np.ptp(
+        values["diffusion_coefficient_interval"]
+    )
+
+
 @pytest.mark.parametrize(("substeps", "exposure"), [(1, 0), (20, 1)])
 @pytest.mark.parametrize("length", [3, 30])
 def test_d_and_the_error_are_unbiased_with_blur_and_short_tracks(substeps, exposure, length):
@@ -110,9 +117,7 @@ def test_mixtures(speeds, shares):
 def test_still_spots_of_unequal_brightness_are_one_state_with_no_motion():
     values = measure(brownian([0] * 300, 50, error=np.geomspace(0.03, 0.4, 300))).values
     assert values["n_states"] == 1 and not values["confined"]
-    assert (
-        abs(values["diffusion_coefficient"]) < 0.03 * (values["localization_error_nm"] / 1000) ** 2
-    )
+    assert is_compatible_with_0(values)
 
 
 def test_the_share_in_focus_matches_a_random_walk():
@@ -156,3 +161,27 @@ def test_tracks_that_cannot_tell():
     assert pairs.values["diffusion_coefficient"] is None and pairs.notes[-1].warning
     with pytest.raises(core.InputError, match="two spots in frame 0"):
         measure(brownian([1.0] * 2).assign(trajectory=0))
+
+
+def test_spots_that_merge_and_part_do_not_lend_still_ones_a_motion():
+    tracks = brownian([0] * 40, 60, error=0.1).assign(widthx=1.3)
+    tracks["x"] += 20 * tracks["trajectory"]
+    tracks.loc[tracks["trajectory"] % 10 == 1, "x"] -= 18
+    merged = tracks["frame"] % 12 < 6
+    tracks.loc[merged & (tracks["trajectory"] % 10 == 0), "x"] += 1
+    tracks = tracks[~(merged & (tracks["trajectory"] % 10 == 1))]
+    assert measure(tracks.drop(columns="widthx")).values["diffusion_coefficient"] > 0.003
+    assert is_compatible_with_0(measure(tracks).values)
+
+
+def test_crowding_is_warned_of_and_the_interval_allows_for_it():
+    keys = {"num_spots": 150, "frame_size": 200, "diffusion_coeff": 5, "num_frames": 40, "seed": 0}
+    tracks = core.link(core.simulate(core.Settings(**keys)).truth[["frame", "x", "y"]])
+    result = measure_diffusion(tracks, core.Settings().diffusion, Source(), linking_radius=7)
+    assert (
+        result.values["diffusion_coefficient"]
+        < 4.8
+        < 5
+        < result.values["diffusion_coefficient_interval"][1]
+    )
+    assert any("too low" in note.text for note in result.notes)

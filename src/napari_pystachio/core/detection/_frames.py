@@ -15,6 +15,7 @@ from ._refining import refine
 
 _CANDIDATE_MARGIN = 0.3  # the fit may find a spot this much more significant than the filter did
 _DAZZLING = 30.0**2  # a spot of this strength can hide others from the filter
+_SPLIT_GAINS = (12.0, 14.0)  # at the most, chance splits one spot in 1,000
 _EDGE_PX = 0.5
 _SPARSE = 5
 
@@ -73,7 +74,11 @@ class Searcher:
         count = len(known) + len(new)
         spots = np.concatenate([known, new, np.zeros((count + 2 * MOST_TOGETHER, FIELDS))])
         # Chance gains χ² from a split with a probability of about exp(-χ² / 2).
-        split_gain = max(2 * math.log(count / false_splits), 12.0) if false_splits else math.inf
+        split_gain = math.inf
+        if false_splits:
+            split_gain = min(
+                max(2 * math.log(count / false_splits), _SPLIT_GAINS[0]), _SPLIT_GAINS[1]
+            )
         work = make_workspace(optics, image.shape)
         refine(self.frame, self.light, spots, count, least, split_gain, optics, work)
         return spots[spots[:, STATE] != GONE]

@@ -40,15 +40,18 @@ def pool_by_msd(pool: Pool) -> Result:
     return _report(pool, estimate, msd_line(draws @ pairs, draws @ squares, known), blur=0.0)
 
 
-def pool_by_covariance(pool: Pool, radius: float | None) -> tuple[Result, float]:
-    """D corrected for a linking `radius` in µm, and the states; also the `restore` factor."""
-    runs, sums = Runs.of(pool.paths), step_sums(pool.paths, pool.groups)
+def pool_by_covariance(pool: Pool, clear: Paths, radius: float | None) -> tuple[Result, float]:
+    """D and the states from the `clear` steps, corrected for a linking `radius` in µm.
+
+    Also returns the factor for `restore`.
+    """
+    runs, sums = Runs.of(clear), step_sums(clear, pool.groups)
     factor, leverage, states, notes = 1.0, 1.0, Result(), []
     if len(runs.jumps):
         mixture = best_mixture(runs, pool.settings.diffusion_states, pool.source.progress)
         factor, leverage = growth(mixture, radius)
         if runs.jumps.sum() >= FEWEST_JUMPS and sums[:, PAIRS].sum() >= FEWEST_JUMPS / 2:
-            states = _states(pool, mixture, runs.jumps.sum(), radius)
+            states = _states(pool, clear, mixture, runs.jumps.sum(), radius)
     if factor > _MOST_CORRECTION:
         text = (
             f"The linking radius cuts off so many steps that D needed a correction of about "
@@ -101,13 +104,13 @@ def _report(
     return Result(values)
 
 
-def _states(pool: Pool, seen: Mixture, jumps: float, radius: float | None) -> Result:
-    whole, settings, paths = uncut(seen, radius), pool.settings, pool.paths
+def _states(pool: Pool, paths: Paths, seen: Mixture, jumps: float, radius: float | None) -> Result:
+    whole, settings = uncut(seen, radius), pool.settings
     groups = group_into_states(whole, jumps, merge=settings.diffusion_states is None)
     speeds = state_means(whole, groups, whole.speed)
     shares = np.array([whole.shares[group].sum() for group in groups])
     if settings.focal_depth is not None:
-        fewest_steps = max(int(paths.lengths.min()) - 1, 1)
+        fewest_steps = max(int(pool.paths.lengths.min()) - 1, 1)
         shares /= share_in_focus(speeds, settings.focal_depth, fewest_steps)
     states = pd.DataFrame(
         {

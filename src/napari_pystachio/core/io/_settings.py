@@ -64,7 +64,7 @@ def _read_lines(text: str, path: Path) -> tuple[dict[str, str], list[str]]:
             if line and not line.startswith("#"):
                 unknown.append(f"line {number}")
             continue
-        typed, value = pair[1], pair[2].strip().strip("\"'").strip()
+        typed, value = pair[1], pair[2].split("\t")[0].strip().strip("\"'").strip()
         try:
             key = find_key(typed, KEYS)
         except InputError:
