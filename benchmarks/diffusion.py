@@ -2,7 +2,8 @@
 
     python benchmarks/diffusion.py [speed] [real_data] [mixture] [one_state]
 
-With `saspt` installed (it needs matplotlib below 3.11) and ../shared present, it also sets our states beside saspt's.
+With `saspt` installed (it needs matplotlib below 3.11) and ../shared present, it also sets our
+states beside saspt's.
 """
 
 import contextlib
