@@ -31,7 +31,9 @@ def from_movie(seed, **keys):
     tracks = core.link(core.detect(made.movie))
     radius = tracks.attrs["max_displacement_px"]
     return (
-        measure_diffusion(tracks, SETTINGS, Source(), linking_radius=radius).values,
+        measure_diffusion(
+            tracks, SETTINGS, Source(), linking_radius=radius, linked_here=True
+        ).values,
         made.truth,
         tracks,
     )

@@ -108,9 +108,9 @@ def _motion(values: Mapping[str, Any], settings: Settings) -> Iterator[str]:
     if values.get("diffusion_coefficient") is None:
         return
     if "radius_correction" in values:
-        corrected = (
-            ", corrected for the linking radius" if values.get("max_displacement_px") else ""
-        )
+        corrected = ""
+        if values.get("max_displacement_px"):
+            corrected = ", corrected for the linking radius and for swapped links"
         estimator = f"the covariance-based estimator (Vestergaard et al. 2014){corrected}"
     else:
         estimator = (

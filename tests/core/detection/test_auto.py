@@ -171,3 +171,28 @@ def test_tubulin(data, score):
     assert (
         score(core.detect(core.open_movie(data / "tubulin/tubulin.tif")), truth)["jaccard"] >= 0.9
     )
+
+
+@pytest.mark.parametrize(
+    "keys", [{"max_spot_molecules": 5}, {"diffusion_coeff": 10, "I_single": 60_000}]
+)
+def test_a_bright_molecule_smeared_by_its_motion_is_one_spot(keys):
+    movie = {"num_spots": 30, "frame_size": 192, "num_frames": 20, "exposure_time": 0.005}
+    made = core.simulate(core.Settings(**{"diffusion_coeff": 5} | keys, **movie, seed=2))
+    scores = core.compare(core.detect(made.movie), made.truth)
+    assert scores["precision"] > 0.96
+    assert scores["recall"] > 0.95
+
+
+@pytest.mark.parametrize("frames", [1, 6])
+@pytest.mark.parametrize("paired", [24, 49])
+def test_pairs_are_split_though_most_spots_are_pairs(frames, paired):
+    rng = np.random.default_rng(0)
+    centres = np.stack(np.meshgrid(*[np.arange(14, 160, 22)] * 2), -1).reshape(-1, 2)
+    angles = rng.uniform(0, np.pi, len(centres))
+    half = 1.4 * np.column_stack([np.cos(angles), np.sin(angles)])
+    xy = np.concatenate([centres + half, (centres - half)[:paired]])
+    movie = rng.normal(500 + render(xy, 12_000, 1.33, 160), 120, (frames, 160, 160))
+    spots = core.detect(movie)
+    assert spots.attrs["psf_width_px"] == pytest.approx(1.33, rel=0.1)
+    assert len(spots) == pytest.approx(frames * len(xy), rel=0.06)

@@ -174,14 +174,35 @@ def test_spots_that_merge_and_part_do_not_lend_still_ones_a_motion():
     assert is_compatible_with_0(measure(tracks).values)
 
 
-def test_crowding_is_warned_of_and_the_interval_allows_for_it():
-    keys = {"num_spots": 150, "frame_size": 200, "diffusion_coeff": 5, "num_frames": 40, "seed": 0}
-    tracks = core.link(core.simulate(core.Settings(**keys)).truth[["frame", "x", "y"]])
-    result = measure_diffusion(tracks, core.Settings().diffusion, Source(), linking_radius=7)
-    assert (
-        result.values["diffusion_coefficient"]
-        < 4.8
-        < 5
-        < result.values["diffusion_coefficient_interval"][1]
+def test_swaps_are_corrected_and_warned_of():
+    keys = {"num_spots": 250, "frame_size": 200, "diffusion_coeff": 5, "num_frames": 60, "seed": 0}
+    made = core.simulate(core.Settings(**keys, exposure_time=0.005))
+    with pytest.warns(core.AnalysisWarning) as warned:
+        found = core.analyse(made.movie).results
+    low, high = found["diffusion_coefficient_interval"]
+    assert found["diffusion_coefficient"] / found["swap_correction"] < 4.6
+    assert low < 5 < high < 5.6
+    assert any("pass each other" in str(warning.message) for warning in warned)
+
+
+def test_tracks_from_elsewhere_are_not_taken_to_have_swapped():
+    keys = {"num_spots": 400, "frame_size": 100, "diffusion_coeff": 5, "num_frames": 20, "seed": 0}
+    truth = core.simulate(core.Settings(**keys)).truth[["trajectory", "frame", "x", "y"]]
+    settings = core.Settings(max_displacement=12, pixel_size=0.12, frame_time=0.005)
+    assert core.analyse(settings=settings, tracks=truth).results["swap_correction"] == 1
+
+
+def test_the_edge_of_the_field_does_not_lower_d():
+    rng = np.random.default_rng(0)
+    walks = rng.uniform(0, 60, (1, 30, 2)) + rng.normal(0, 2, (4000, 30, 2)).cumsum(axis=0)
+    x, y = (60 - abs(walks % 120 - 60)).transpose(2, 1, 0).reshape(2, -1)
+    track, frame = np.divmod(np.arange(len(x)), 4000)
+    # Each has frames of its own, so that no two meet.
+    tracks = pd.DataFrame({"trajectory": track, "frame": frame + 4000 * track, "x": x, "y": y})
+    true = (2 * 0.12) ** 2 / (2 * 0.005)
+    settings = core.Settings().diffusion
+    plain, careful = (
+        measure_diffusion(tracks, settings, Source(), linked_here=here).values for here in (0, 1)
     )
-    assert any("too low" in note.text for note in result.notes)
+    assert plain["diffusion_coefficient"] < 0.96 * true
+    assert careful["diffusion_coefficient"] == pytest.approx(true, rel=0.02)

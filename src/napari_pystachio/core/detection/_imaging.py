@@ -17,19 +17,9 @@ from ..settings import DetectionSettings
 from ._camera import Noise, measure_noise, tile_moments
 from ._chance import score_for
 from ._frames import Searcher
-from ._optics import (
-    FIELDS,
-    FLUX,
-    MISFIT,
-    SATURATED,
-    SIGNIFICANCE,
-    STRENGTH,
-    WIDTH_X,
-    WIDTH_Y,
-    Optics,
-    X,
-    Y,
-)
+from ._optics import FIELDS, SIGNIFICANCE, Optics, X, Y
+from ._psf import with_psf, with_typical_spot
+from ._smear import reach_of_spare_pairs, with_smear
 
 _Output = TypeVar("_Output")
 
@@ -37,7 +27,6 @@ _SAMPLE_PIXELS, _LARGER_SAMPLE_PIXELS = 1 << 19, 1 << 22
 _MOST_FRAMES = 12
 _ENOUGH_SPOTS = 30
 _FIRST_SIGMAS = (1.4, 2.8)  # px; between them they find spots from 0.6 to 4.5 px
-_SIGMA_RANGE = (0.55, 5.0)
 _GIVEN_SIGMA_RANGE = (0.3, 15.0)
 _MOST_ROUNDS = 6
 _WIDEST_PSF = 4.0
@@ -45,6 +34,7 @@ _ASSUMED_SIGMA = 1.6  # px: a high-aperture objective at 80 to 100 nm a pixel
 _MOST_EXCESS = 9.0  # what smoothing or resampling a frame can give; more is structure
 _TIGHT_WINDOW = 3.6
 _LEAST_SLOPE = 1e-3
+_FALSE_SPLITS = 0.03  # in a frame
 _PLAINLY_SEEN = 8.0  # standard deviations
 
 
@@ -93,9 +83,7 @@ class _Sample:
         self._area = movie.shape[1] * movie.shape[2]
         self._indices = _spread(source.frames, pixels // self._area)
         self._searchers = [Searcher(movie.shape[1:], movie.dtype) for _ in self._indices]
-        self._counts = self._each(
-            lambda k: read_counts(movie, range(self._indices[k], self._indices[k] + 1))[0]
-        )
+        self._counts = self._each(lambda k: self._read(self._indices[k]))
 
     def learn(self) -> Imaging:
         given = _given_sigma(self._settings, self._source)
@@ -109,7 +97,7 @@ class _Sample:
             if given or not (measurable and _enough(spots)):
                 break
             before = self._optics
-            self._optics = _with_psf(before, spots)
+            self._optics = with_psf(before, spots)
             if min(self._optics[:2]) > _WIDEST_PSF:
                 # Each wider search took in more of the cells' glow: these are not molecules.
                 measurable = False
@@ -120,16 +108,35 @@ class _Sample:
             spots = self._search()
         else:
             self._set_noise(self._each(self._residual_tiles), self._optics)
-        optics = self._optics._replace(misfit=_typical_misfit(spots), excess=self._excess())
+        optics = with_typical_spot(self._optics, spots)._replace(excess=self._excess())
         slopes = np.concatenate([[0], *self._each(lambda k: self._searchers[k].slopes(optics))])
         optics = optics._replace(steepest=float(np.quantile(slopes, 0.999)) + _LEAST_SLOPE)
         count = None if given else len(spots) if measurable and _enough(spots) else 0
         faint = len(spots) < 5 or np.quantile(spots[:, SIGNIFICANCE], 0.1) < _PLAINLY_SEEN
-        if len(spots) >= 5:
-            optics = optics._replace(dim_flux=float(np.quantile(spots[:, FLUX], 0.2)))
         if not faint:  # plain spots need less background around them, and that is faster
             optics = optics._replace(window=_TIGHT_WINDOW)
+        optics = self._with_smear(optics)
         return Imaging(self._source.frames, self._noise, optics, count, bool(faint))
+
+    def _with_smear(self, optics: Optics) -> Optics:
+        frames, least = self._source.frames, score_for(0.1, self._area, optics)
+
+        def search(k: int, counts: Array) -> Array:
+            return self._searchers[k].search(counts, self._noise, optics, least, _FALSE_SPLITS)
+
+        def search_next(k: int) -> Array:
+            index = self._indices[k]
+            return search(k, self._read(index + 1 if index + 1 in frames else index - 1))
+
+        if len(frames) < 2:
+            return optics
+        now = self._each(lambda k: search(k, self._counts[k]))
+        reach = reach_of_spare_pairs(now, optics)
+        return optics if reach is None else with_smear(optics, now, self._each(search_next), reach)
+
+    def _read(self, index: int) -> Array:
+        assert self._source.movie is not None
+        return read_counts(self._source.movie, range(index, index + 1))[0]
 
     def _each(self, function: Callable[[int], _Output]) -> list[_Output]:
         return list(
@@ -222,27 +229,3 @@ def _given_sigma(settings: DetectionSettings, source: Source) -> float | None:
 def _enough(spots: Array) -> bool:
     """Whether these are more than the odd false spot."""
     return len(spots) >= 3 or bool((spots[:, SIGNIFICANCE] > 8).any())
-
-
-def _with_psf(optics: Optics, spots: Array) -> Optics:
-    """The commonest widths, which wide foci and unresolved pairs do not shift."""
-    clean = spots[spots[:, SATURATED] == 0]
-    logs = np.log((clean if len(clean) else spots)[:, [WIDTH_X, WIDTH_Y]])
-    sizes, ratios = logs.mean(axis=1), logs[:, 0] - logs[:, 1]
-    size = np.median(sizes)
-    # Those strays all lie above, so the lower half alone shows the true spread.
-    spread = max(2 * (size - np.quantile(sizes, 0.25)) * 1.5, 0.02)
-    typical = sizes <= size + spread
-    size, ratio = np.median(sizes[typical]), np.median(ratios[typical])
-    error = 1.25 * ratios[typical].std() / math.sqrt(typical.sum())
-    if typical.sum() < 10 or abs(ratio) < 3 * error:
-        ratio = 0.0
-    sigma_x, sigma_y = np.exp([size + ratio / 2, size - ratio / 2]).clip(*_SIGMA_RANGE).tolist()
-    return optics._replace(sigma_x=sigma_x, sigma_y=sigma_y)
-
-
-def _typical_misfit(spots: Array) -> float:
-    """The share of a spot's χ² that its shape leaves unexplained, beyond what noise does."""
-    if len(spots) < 5:
-        return 0.0
-    return max(float(np.median((spots[:, MISFIT] - 3) / spots[:, STRENGTH])), 0.0)

@@ -40,10 +40,10 @@ def is_part_of(spot: Array, other: Array, optics: Optics) -> bool:
     if squared < _CLOSEST_SIGMAS**2 * (area + other_area) / 2:
         return True
     # A molecule that moves during the exposure looks like a pair that has one molecule's light.
-    if (
-        squared < _SMEAR_SIGMAS**2 * area
-        and spot[FLUX] + other[FLUX] < _SMEAR_FLUX * optics.dim_flux
-    ):
+    both = (spot[FLUX] + other[FLUX]) / _SMEAR_FLUX
+    if squared < _SMEAR_SIGMAS**2 * area and both < optics.dim_flux:
+        return True
+    if squared < optics.smear_length**2 and both < optics.smear_flux:
         return True
     halo = min(0.2, 6 * (other_area / squared) ** 2)
     return spot[FLUX] / area < halo * other[FLUX] / other_area

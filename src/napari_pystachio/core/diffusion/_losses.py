@@ -1,16 +1,49 @@
 """The steps that are never seen: those past the linking radius, and those out of focus."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
 
-from .._result import Array
+from .._result import Array, Note
 from ._mixture import Mixture
+from ._paths import PRODUCTS, SQUARES
 
 # Beyond this the seen steps hardly depend on D. In radius² over the mean squared jump.
 _TIGHTEST = 1.0
 _DEPTH_POINTS = 200
+_WORRYING_CUT, _WORRYING_SWAPS = 1.25, 1.08
+
+
+@dataclass(frozen=True)
+class Losses:
+    """The factors by which linking has shrunk the mean squared step."""
+
+    cut: float = 1.0  # by its radius
+    swaps: float = 1.0
+
+    def restore(self, sums: Array) -> Array:
+        """`step_sums` as they would be had every link been right."""
+        sums = sums.copy()
+        sums[..., SQUARES] *= self.cut * self.swaps
+        sums[..., PRODUCTS] *= self.cut**2 * self.swaps
+        return sums
+
+    @property
+    def warnings(self) -> tuple[Note, ...]:
+        texts = []
+        if self.cut > _WORRYING_CUT:
+            texts.append(
+                "The linking radius cuts off so many steps that D needed a correction of about "
+                f"{self.cut - 1:.0%}, which may be wrong. Link again with a larger "
+                "max_displacement."
+            )
+        if self.swaps > _WORRYING_SWAPS:
+            texts.append(
+                f"Molecules pass each other so often that D was raised by {self.swaps - 1:.0%}, "
+                "and may still be too low. Record faster, or with fewer molecules."
+            )
+        return tuple(Note(text, warning=True) for text in texts)
 
 
 def uncut(mixture: Mixture, radius: float | None) -> Mixture:

@@ -7,15 +7,15 @@ from .._result import Array, Note, Result, merge
 from .._source import Source
 from ..settings import DiffusionSettings
 from ._confinement import judge_confinement
-from ._crowding import away_from_neighbours, loss_to_swaps
+from ._crowding import away_from_neighbours
 from ._estimators import anomalous_exponent, covariance_error, covariance_estimate, msd_line, ratio
+from ._losses import Losses
 from ._optics import judge_optics
 from ._paths import STEPS, Paths, lag_sums, step_sums
-from ._pooling import Pool, bootstrap_for, pool_by_covariance, pool_by_msd, restore
+from ._pooling import Pool, bootstrap_for, pool_by_covariance, pool_by_msd
 from ._resampling import groups_of
 
 _LAGS = 12
-_WORRYING_LOSS = 0.04
 _EXPONENT_LAGS = 6
 _EXPONENT_SPOTS = 50
 _ALWAYS = (
@@ -32,6 +32,7 @@ def measure_diffusion(
     source: Source,
     *,
     linking_radius: float | None = None,
+    linked_here: bool = False,
     stoichiometry: pd.DataFrame | None = None,
 ) -> Result:
     """`linking_radius` is in px. Only the calibration and progress of `source` are used."""
@@ -47,17 +48,15 @@ def measure_diffusion(
 
     radius = linking_radius and linking_radius * calibration.pixel_size
     if settings.method == "classic":
-        pooled, factor = pool_by_msd(pool), 1.0
+        pooled, losses = pool_by_msd(pool), Losses()
     else:
         clear = away_from_neighbours(paths, tracks, calibration.pixel_size)
-        pooled, factor = pool_by_covariance(pool, clear, radius)
-        if radius is not None:
-            pooled = _allow_for_swaps(pooled, loss_to_swaps(paths))
+        pooled, losses = pool_by_covariance(pool, clear, radius, linked_here=linked_here)
     each = _by_trajectory(pool, sums, pairs, squares, pooled.values.get("localization_error_nm"))
     tables = {}
     if "cell" in tracks:
         each["cell"] = paths.first(tracks["cell"])
-        tables["cell_diffusion"] = _by_cell(pool, each, restore(sums, factor))
+        tables["cell_diffusion"] = _by_cell(pool, each, losses.restore(sums))
     if stoichiometry is not None:
         counts = stoichiometry.set_index("trajectory")["stoichiometry"]
         each["stoichiometry"] = counts.reindex(paths.ids).to_numpy(float)
@@ -86,21 +85,6 @@ def measure_diffusion(
         notes.append(Note(text))
     return merge(
         [Result(dict.fromkeys(_ALWAYS)), pooled, Result(confinement, tables, tuple(notes))]
-    )
-
-
-def _allow_for_swaps(pooled: Result, loss: float) -> Result:
-    """Raise the top of D's interval: the loss is known too roughly to correct D itself."""
-    speed, interval = (pooled.values.get(name) for name in _ALWAYS[:2])
-    if speed is None or interval is None:
-        return pooled
-    widened = {_ALWAYS[1]: [interval[0], interval[1] + max(speed, 0) * loss / (1 - loss)]}
-    text = (
-        f"Molecules pass each other so often that D may be {loss:.0%} too low; its interval "
-        "allows for that. Record faster, or with fewer molecules."
-    )
-    return merge(
-        [pooled, Result(widened, notes=(Note(text, warning=True),) * (loss > _WORRYING_LOSS))]
     )
 
 

@@ -60,19 +60,25 @@ class Paths:
         return column.to_numpy()[self.rows[np.searchsorted(self.track, np.arange(len(self.ids)))]]
 
 
-def step_sums(paths: Paths, unit: Array) -> Array:
+def step_sums(paths: Paths, unit: Array, used: Array | None = None) -> Array:
     """For each of the units that label the rows: steps, the frames that they span, their squares,
-    pairs of steps in a row, and those pairs' products."""
+    pairs of steps in a row, and those pairs' products.
+
+    A step counts half for each end that is `used`, and a pair if its middle is. Where a spot is
+    says nothing of its steps, so choosing spots by their place favours no length of step.
+    """
     moves, joined = np.diff(paths.xy, axis=0), np.diff(paths.track) == 0
     paired = joined[1:] & joined[:-1]
     count = unit.max(initial=-1) + 1
     steps, pairs = unit[:-1][joined], unit[:-2][paired]
+    weights = np.ones(len(unit)) if used is None else used.astype(float)
+    of_steps, of_pairs = (weights[1:] + weights[:-1])[joined] / 2, weights[1:-1][paired]
     sums = [
-        np.bincount(steps, minlength=count),
-        np.bincount(steps, np.diff(paths.frame)[joined], count),
-        np.bincount(steps, (moves[joined] ** 2).mean(axis=1), count),
-        np.bincount(pairs, minlength=count),
-        np.bincount(pairs, (moves[1:] * moves[:-1])[paired].mean(axis=1), count),
+        np.bincount(steps, of_steps, count),
+        np.bincount(steps, of_steps * np.diff(paths.frame)[joined], count),
+        np.bincount(steps, of_steps * (moves[joined] ** 2).mean(axis=1), count),
+        np.bincount(pairs, of_pairs, count),
+        np.bincount(pairs, of_pairs * (moves[1:] * moves[:-1])[paired].mean(axis=1), count),
     ]
     return np.column_stack(sums).astype(float)
 

@@ -8,15 +8,16 @@ import pandas as pd
 from .._result import Array, Note, Result, merge
 from .._source import Source
 from ..settings import DiffusionSettings
+from ._crowding import away_from_edges, loss_to_swaps
 from ._estimators import covariance_estimate, msd_line
-from ._losses import growth, share_in_focus, uncut
+from ._losses import Losses, growth, share_in_focus, uncut
 from ._mixture import Mixture, Runs
 from ._optics import Optics
-from ._paths import PAIRS, PRODUCTS, SQUARES, STEPS, Paths, lag_sums, step_sums
+from ._paths import PAIRS, STEPS, Paths, lag_sums, step_sums
 from ._resampling import Bootstrap
 from ._states import FEWEST_JUMPS, best_mixture, group_into_states, jump_table, state_means
 
-_MOST_CORRECTION = 1.25
+_SWAP_DOUBT = 0.7  # of the correction, on either side of the interval
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,40 +41,30 @@ def pool_by_msd(pool: Pool) -> Result:
     return _report(pool, estimate, msd_line(draws @ pairs, draws @ squares, known), blur=0.0)
 
 
-def pool_by_covariance(pool: Pool, clear: Paths, radius: float | None) -> tuple[Result, float]:
+def pool_by_covariance(
+    pool: Pool, clear: Paths, radius: float | None, *, linked_here: bool
+) -> tuple[Result, Losses]:
     """D and the states from the `clear` steps, corrected for a linking `radius` in µm.
 
-    Also returns the factor for `restore`.
+    Tracks that were `linked_here` are also corrected for swaps and for the field's edge.
     """
-    runs, sums = Runs.of(clear), step_sums(clear, pool.groups)
-    factor, leverage, states, notes = 1.0, 1.0, Result(), []
+    known, blur = pool.optics.given_variance, pool.optics.blur
+    runs = Runs.of(clear)
+    sums = step_sums(clear, pool.groups, away_from_edges(pool.paths) if linked_here else None)
+    swaps = 1 / (1 - loss_to_swaps(pool.paths, blur)) if linked_here else 1.0
+    cut, leverage, states = 1.0, 1.0, Result()
     if len(runs.jumps):
         mixture = best_mixture(runs, pool.settings.diffusion_states, pool.source.progress)
-        factor, leverage = growth(mixture, radius)
+        cut, leverage = growth(mixture, radius)
         if runs.jumps.sum() >= FEWEST_JUMPS and sums[:, PAIRS].sum() >= FEWEST_JUMPS / 2:
-            states = _states(pool, clear, mixture, runs.jumps.sum(), radius)
-    if factor > _MOST_CORRECTION:
-        text = (
-            f"The linking radius cuts off so many steps that D needed a correction of about "
-            f"{factor - 1:.0%}, which may be wrong. Link again with a larger max_displacement."
-        )
-        notes.append(Note(text, warning=True))
-    sums, known, blur = restore(sums, factor), pool.optics.given_variance, pool.optics.blur
+            states = _states(pool, clear, mixture, runs.jumps.sum(), radius, swaps)
+    losses = Losses(cut, swaps)
+    sums = losses.restore(sums)
     estimate = covariance_estimate(sums.sum(axis=0), known, blur)
     drawn = covariance_estimate(pool.bootstrap.draws @ sums, known, blur)
-    pooled = _report(pool, estimate, drawn, blur, leverage)
-    corrections = Result(
-        {"radius_correction": factor, "blur_coefficient": blur}, notes=tuple(notes)
-    )
-    return merge([pooled, corrections, states]), factor
-
-
-def restore(sums: Array, factor: float) -> Array:
-    """`step_sums` as they would be had no step been cut off."""
-    sums = sums.copy()
-    sums[..., SQUARES] *= factor
-    sums[..., PRODUCTS] *= factor**2
-    return sums
+    pooled = _report(pool, estimate, drawn, blur, leverage, _SWAP_DOUBT * (swaps - 1))
+    values = {"radius_correction": cut, "swap_correction": swaps, "blur_coefficient": blur}
+    return merge([pooled, Result(values, notes=losses.warnings), states]), losses
 
 
 def _report(
@@ -82,10 +73,11 @@ def _report(
     drawn: tuple[Array, Array],
     blur: float,
     leverage: float = 1.0,
+    unsure_share: float = 0.0,
 ) -> Result:
     frame_time = pool.source.calibration.frame_time
     speed, variance = estimate[0], estimate[1] + 2 * blur * estimate[0]
-    margin = leverage * pool.bootstrap.margin(drawn[0])
+    margin = np.hypot(leverage * pool.bootstrap.margin(drawn[0]), unsure_share * speed)
     doubt = pool.bootstrap.margin(drawn[1] + 2 * blur * drawn[0])
     values = {"diffusion_coefficient": speed / frame_time}
     if np.isfinite(margin):
@@ -104,10 +96,13 @@ def _report(
     return Result(values)
 
 
-def _states(pool: Pool, paths: Paths, seen: Mixture, jumps: float, radius: float | None) -> Result:
+def _states(
+    pool: Pool, paths: Paths, seen: Mixture, jumps: float, radius: float | None, swaps: float
+) -> Result:
     whole, settings = uncut(seen, radius), pool.settings
     groups = group_into_states(whole, jumps, merge=settings.diffusion_states is None)
     speeds = state_means(whole, groups, whole.speed)
+    speeds[-1] *= swaps  # it is the fastest that swap
     shares = np.array([whole.shares[group].sum() for group in groups])
     if settings.focal_depth is not None:
         fewest_steps = max(int(pool.paths.lengths.min()) - 1, 1)

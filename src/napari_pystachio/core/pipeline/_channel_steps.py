@@ -97,6 +97,7 @@ def diffusion(feed: Feed, so_far: Result, settings: Settings) -> Result:
         settings.diffusion,
         feed.source,
         linking_radius=so_far.values.get("max_displacement_px", settings.linking.max_displacement),
+        linked_here="max_displacement_px" in so_far.values,
         stoichiometry=so_far.tables.get("stoichiometry_data"),
     )
 

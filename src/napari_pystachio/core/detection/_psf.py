@@ -1,0 +1,68 @@
+"""What the shapes of a sample of spots, none of them split, say of a single molecule's."""
+
+import math
+
+import numpy as np
+
+from .._result import Array
+from ._optics import (
+    FLUX,
+    MISFIT,
+    SATURATED,
+    SIGNIFICANCE,
+    STRENGTH,
+    STRETCH_XY,
+    WIDTH_X,
+    WIDTH_Y,
+    Optics,
+)
+
+_SIGMA_RANGE = (0.55, 5.0)
+_OBLONG = 0.25  # as two equal spots are at 1.6 PSF widths
+_SHAPE_SEEN = 12.0  # standard deviations
+_FEWEST_ROUND = 0.25
+
+
+def with_psf(optics: Optics, spots: Array) -> Optics:
+    """The commonest widths, which wide foci and unresolved pairs do not shift."""
+    clean = spots[spots[:, SATURATED] == 0]
+    spots = clean if len(clean) else spots
+    logs = np.log(spots[:, [WIDTH_X, WIDTH_Y]])
+    sizes, ratios = logs.mean(axis=1), logs[:, 0] - logs[:, 1]
+    oblongness = _oblongness(spots)
+    if _are_pairs(oblongness):  # they show the PSF only across their length
+        sizes, ratios = sizes + np.log((1 - oblongness).clip(0.1)) / 2, 0 * ratios
+    else:
+        sizes, ratios = sizes[oblongness < _OBLONG], ratios[oblongness < _OBLONG]
+    size = np.median(sizes)
+    # Those strays all lie above, so the lower half alone shows the true spread.
+    spread = max(2 * (size - np.quantile(sizes, 0.25)) * 1.5, 0.02)
+    typical = sizes <= size + spread
+    size, ratio = np.median(sizes[typical]), np.median(ratios[typical])
+    error = 1.25 * ratios[typical].std() / math.sqrt(typical.sum())
+    if typical.sum() < 10 or abs(ratio) < 3 * error:
+        ratio = 0.0
+    sigma_x, sigma_y = np.exp([size + ratio / 2, size - ratio / 2]).clip(*_SIGMA_RANGE).tolist()
+    return optics._replace(sigma_x=sigma_x, sigma_y=sigma_y)
+
+
+def with_typical_spot(optics: Optics, spots: Array) -> Optics:
+    """With the dimmer molecules' flux, and the share of a spot's χ² that its shape leaves."""
+    if len(spots) < 5 or _are_pairs(_oblongness(spots)):
+        return optics
+    misfit = max(float(np.median((spots[:, MISFIT] - 3) / spots[:, STRENGTH])), 0.0)
+    return optics._replace(misfit=misfit, dim_flux=float(np.quantile(spots[:, FLUX], 0.2)))
+
+
+def _oblongness(spots: Array) -> Array:
+    """Half the difference of the second moments along a spot's own axes, over their mean, less
+    what all spots share. It is 0 where they are too few or too faint to tell."""
+    if len(spots) < 10 or np.median(spots[:, SIGNIFICANCE]) < _SHAPE_SEEN:
+        return np.zeros(len(spots))
+    xx, yy = spots[:, WIDTH_X] ** 2, spots[:, WIDTH_Y] ** 2
+    across, slanted = (xx - yy) / (xx + yy), 2 * spots[:, STRETCH_XY] / (xx + yy)
+    return np.hypot(across - np.median(across), slanted - np.median(slanted))
+
+
+def _are_pairs(oblongness: Array) -> bool:
+    return bool(np.mean(oblongness < _OBLONG) < _FEWEST_ROUND)

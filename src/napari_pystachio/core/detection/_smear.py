@@ -1,0 +1,83 @@
+"""Whether a movie's close pairs are really single molecules, smeared by their motion.
+
+One frame cannot tell. But smears are far commoner than chance meetings, change their length and
+direction from frame to frame, and now and then turn into one spot with all their light.
+"""
+
+import math
+
+import numpy as np
+import scipy
+
+from .._result import Array
+from ._optics import FLUX, Optics, X, Y
+
+_CLOSE_SIGMAS = (4.5, 2.5)  # fast molecules' parts lie within the first; slow ones', the second
+_BEYOND_CHANCE = 2.0  # times as many close pairs as the ring around them predicts
+_FEWEST = 5
+_LEAST_SINGLE = 0.05  # of the pairs
+_LEAST_SPREAD = 0.13  # of the logarithms of their lengths
+_MOST_ALIGNED = 0.5  # the mean of cos 2θ between a pair and the next frame's
+_WHOLE_LIGHT = 0.8
+
+
+def reach_of_spare_pairs(frames: list[Array], optics: Optics) -> float | None:
+    """The distance within which spots have more neighbours than their spacing explains."""
+    sigma = math.sqrt(optics.sigma_x * optics.sigma_y)
+
+    def count(sigmas: float) -> int:
+        return sum(len(_pairs(spots, sigmas * sigma)) for spots in frames)
+
+    inner = max(_CLOSE_SIGMAS)
+    per_area = (count(2 * inner) - count(inner)) / (3 * inner**2)
+    for close in _CLOSE_SIGMAS:
+        if count(close) >= _BEYOND_CHANCE * per_area * close**2 + _FEWEST:
+            return close * sigma
+    return None
+
+
+def with_smear(optics: Optics, frames: list[Array], following: list[Array], reach: float) -> Optics:
+    """`optics` with the length and light of smears, if the pairs within `reach` behave as those."""
+    rows = [
+        row
+        for now, then in zip(frames, following, strict=True)
+        for row in (*_fates(now, then, reach), *_fates(then, now, reach))
+    ]
+    length, flux, single, aligned = np.reshape(rows, (-1, 4)).T
+    smears, aligned = single > 0, aligned[np.isfinite(aligned)]
+    if smears.sum() < max(_FEWEST, _LEAST_SINGLE * len(rows)):
+        return optics
+    if np.log(length).std() < _LEAST_SPREAD:
+        return optics
+    if len(aligned) >= 2 * _FEWEST and aligned.mean() > _MOST_ALIGNED:
+        return optics
+    return optics._replace(
+        smear_length=1.5 * float(np.quantile(length[smears], 0.75)),
+        smear_flux=float(np.quantile(flux[smears], 0.75)),
+    )
+
+
+def _pairs(spots: Array, reach: float) -> Array:
+    return scipy.spatial.KDTree(spots[:, [X, Y]]).query_pairs(reach, output_type="ndarray")
+
+
+def _fates(now: Array, then: Array, reach: float) -> Array:
+    """For each close pair: its length, its light, whether it is one spot `then`, and if it is
+    still a pair, how nearly it points the same way."""
+    pairs = now[_pairs(now, reach)]
+    if not len(pairs) or not len(then):
+        return np.empty((0, 4))
+    places, fluxes = pairs[:, :, [X, Y]], pairs[:, :, FLUX]
+    tree = scipy.spatial.KDTree(then[:, [X, Y]])
+    _, nearest = tree.query(places.mean(axis=1), 2, distance_upper_bound=2 * reach)
+    later = np.vstack([then, np.full(then.shape[1], np.nan)])[nearest]
+    axis, next_axis = (
+        np.diff(ends, axis=1)[:, 0] @ [1, 1j] for ends in (places, later[:, :, [X, Y]])
+    )
+    total = fluxes.sum(axis=1)
+    share = later[:, 0, FLUX] / total
+    least = np.maximum(_WHOLE_LIGHT, (1 + fluxes.max(axis=1) / total) / 2)
+    paired = abs(next_axis) < reach
+    single = (share > least) & (share < 1 / _WHOLE_LIGHT) & ~paired
+    aligned = np.where(paired, np.cos(2 * (np.angle(axis) - np.angle(next_axis))), np.nan)
+    return np.column_stack([abs(axis), total, single, aligned])
