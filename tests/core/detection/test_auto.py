@@ -185,14 +185,14 @@ def test_a_bright_molecule_smeared_by_its_motion_is_one_spot(keys):
 
 
 @pytest.mark.parametrize("frames", [1, 6])
-@pytest.mark.parametrize("paired", [24, 49])
-def test_pairs_are_split_though_most_spots_are_pairs(frames, paired):
+@pytest.mark.parametrize(("paired", "apart"), [(24, 2.8), (49, 2.8), (49, 4.0)])
+def test_pairs_at_any_angle_are_split_though_most_spots_are_pairs(frames, paired, apart):
     rng = np.random.default_rng(0)
     centres = np.stack(np.meshgrid(*[np.arange(14, 160, 22)] * 2), -1).reshape(-1, 2)
     angles = rng.uniform(0, np.pi, len(centres))
-    half = 1.4 * np.column_stack([np.cos(angles), np.sin(angles)])
+    half = apart / 2 * np.column_stack([np.cos(angles), np.sin(angles)])
     xy = np.concatenate([centres + half, (centres - half)[:paired]])
     movie = rng.normal(500 + render(xy, 12_000, 1.33, 160), 120, (frames, 160, 160))
     spots = core.detect(movie)
     assert spots.attrs["psf_width_px"] == pytest.approx(1.33, rel=0.1)
-    assert len(spots) == pytest.approx(frames * len(xy), rel=0.06)
+    assert len(spots) == pytest.approx(frames * len(xy), rel=0.03)

@@ -28,7 +28,7 @@ _WIDE_WINDOW_SIGMAS = 3.0
 _WIDTH_GAIN = 13.0  # χ² that two free widths must gain: chance gives it to 1 spot in 700
 _MOST_ADDED = 3
 _ADDED_COST = 5.0  # χ² by which each further spot must beat the one wide focus
-_ROUND_FOCUS = 1.5  # times the PSF along both axes: no pair looks like that
+_ROUND_FOCUS = 1.5  # times the PSF in every direction: no pair looks like that
 
 
 @inner_kernel
@@ -87,8 +87,7 @@ def reshape(
 
     # A real PSF is never quite the model, and on a bright spot that alone is significant.
     needed = split_gain * optics.excess + (0.006 + 6 * optics.misfit) * group[0, STRENGTH]
-    stretch = min(wide[0, SIGMA_X] / optics.sigma_x, wide[0, SIGMA_Y] / optics.sigma_y)
-    if math.isfinite(split_gain) and stretch < _ROUND_FOCUS:
+    if math.isfinite(split_gain) and _thickness(wide[0], optics) < _ROUND_FOCUS:
         for spot in range(count):
             copy_spot(group[spot], many[spot])
         cost = plain_cost
@@ -111,6 +110,14 @@ def reshape(
         for spot in range(count):
             copy_spot(wide[spot], group[spot])
     return count
+
+
+@inner_kernel
+def _thickness(spot: Array, optics: Optics) -> float:
+    """The width across a wide spot's length, in PSF widths."""
+    xx, yy = (spot[SIGMA_X] / optics.sigma_x) ** 2, (spot[SIGMA_Y] / optics.sigma_y) ** 2
+    xy = spot[STRETCH_XY] / (optics.sigma_x * optics.sigma_y)
+    return math.sqrt(max((xx + yy) / 2 - math.hypot((xx - yy) / 2, xy), 0.0))
 
 
 @inner_kernel
