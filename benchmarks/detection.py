@@ -81,7 +81,7 @@ def as_memmap(movie, folder):
 def tuned(run, strength, movie, truth):
     """A peer's scores on ten frames, with the window and threshold that suit the truth best."""
     scores = []
-    for size in 5, 7:
+    for size in 5, 7, 9, 11:
         spots = run(movie, 0, size)
         for share in np.linspace(0.7, 1.2, 11):
             kept = spots.nlargest(int(share * len(truth)), strength).dropna(subset=["x", "y"])

@@ -5,6 +5,7 @@ import time
 from pathlib import Path
 
 import napari
+from qtpy.QtCore import QEvent
 from qtpy.QtWidgets import QApplication
 
 PLUGIN = "napari-pystachio"
@@ -14,6 +15,7 @@ def wait(busy=lambda: False):
     end = time.monotonic() + 0.4
     while busy() or time.monotonic() < end:
         QApplication.processEvents()
+        QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
         time.sleep(0.01)
 
 

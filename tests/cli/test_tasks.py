@@ -210,7 +210,7 @@ def test_names_stay_text_in_the_report(pystachio, write_movie):
     pystachio("track,postprocess", name)
     page = Path(f"{name}_report.html").read_text(encoding="utf-8")
     assert "<h1>é 1.5 &amp;amp; power=5</h1>" in page
-    assert "http" not in page.replace("http-equiv", "")
+    assert "://" not in page
 
 
 def test_help(pystachio):

@@ -103,8 +103,24 @@ def test_an_error_is_shown_and_the_widget_stays_usable(app, made, monkeypatch):
         app.press(widget, error="no fit")
     assert "&lt;img" in notified[0]
     app.type(widget, start_frame="500")
-    app.press(widget, error="Lower start_frame")
+    app.press(widget, error="Lower “Start frame”")
     app.type(widget, start_frame="-")
     assert not widget.run_button.isEnabled() and "whole number" in widget.reason.text()
     app.type(widget, start_frame="")
     app.press(widget)
+
+
+def test_large_layers_are_made_in_the_worker_and_still_update(app, movie_file, monkeypatch):
+    monkeypatch.setattr("napari_pystachio.plugin._layers.showing._MANY_ROWS", 10)
+    app.open(movie_file)
+    widget = app.widget("Analyse")
+    app.press(widget)
+    tracks = app.layers["cell tracks"]
+    assert not tracks.visible
+    tracks.name, tracks.visible = "mine", True
+    app.type(widget, end_frame="20")
+    app.press(widget)
+    assert app.names() == ["cell", "cell spots", "mine"]
+    assert app.layers["mine"].visible
+    assert app.layers["mine"].data[:, 1].max() == 19
+    assert app.widget("Diffusion").run_button.isEnabled()

@@ -1,5 +1,6 @@
 """Numbers as a reader wants them."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -22,5 +23,8 @@ def measured(values: Mapping[str, Any], name: str, unit: str) -> str:
     if values.get(name) is None:
         return UNKNOWN
     low, high = values.get(f"{name}_interval") or (None, None)
-    interval = "" if low is None or high is None else f" (95 %: {number(low)} to {number(high)})"
-    return f"{number(values[name])} {unit}".rstrip() + interval
+    if low is None or high is None or high <= low:
+        return f"{number(values[name])} {unit}".rstrip()
+    decimals = max(1 - math.floor(math.log10(high - low)), 0)  # two figures of the interval's width
+    value, low, high = (f"{each:z,.{decimals}f}" for each in (values[name], low, high))
+    return f"{value} {unit}".rstrip() + f" (95 %: {low} to {high})"

@@ -19,7 +19,7 @@ from ..core.pipeline import (
 from ..core.registration import Transform
 from ._intake import take_layers
 from ._layers.building import LayerData, cell_features, contrast_of, result_layers
-from ._layers.showing import realign
+from ._layers.showing import made_ahead, realign
 from ._session import Session
 from ._study import Study, tag_in
 
@@ -62,7 +62,7 @@ def analyse(session: Session, study: Study, steps: Collection[str], channel: str
             ):
                 first = draft.analysis.channel(name).values["laser_on_frame"]
                 contrast[name] = contrast_of(movie, range(len(movie))[first : first + 20])
-        return _Outcome(draft, list(result_layers(draft, fresh)), contrast)
+        return _Outcome(draft, list(map(made_ahead, result_layers(draft, fresh))), contrast)
 
     session.start(study, work, lambda outcome: _show(session, study, outcome))
 

@@ -10,6 +10,7 @@ from qtpy.QtCore import QCoreApplication, QObject, QTimer, Signal
 
 from ..core import Cancelled, InputError, Progress
 from ..core._compiled import on_compiling
+from ._text import with_labels
 
 _REFRESH_MS = 80
 
@@ -103,7 +104,7 @@ class Runner(QObject):
 
     def _fail(self, error: Exception) -> None:
         if isinstance(error, InputError):
-            self.failed.emit(str(error))
+            self.failed.emit(with_labels(str(error)))
         else:
             logging.getLogger(__name__).error("Unexpected error", exc_info=error)
             self.failed.emit(f"Something unexpected went wrong: {type(error).__name__}: {error}")

@@ -35,7 +35,7 @@ class CellSettings(MethodSettings):
         "Background",
         "What a pixel with no cell reads while the laser is on, camera offset included.",
         unit="counts",
-        unset="measured around each cell",
+        unset="around each cell",
     )
     autofluorescence: float = setting(
         0.0,

@@ -20,7 +20,7 @@ class ChannelSettings(LaserOrder):
         "Split view",
         "Two colours side by side (Vertical), or one above the other (Horizontal: the top one is "
         "called left).",
-        unset="Vertical under ALEX, or else None",
+        unset="no split; Vertical under ALEX",
         essential=True,
     )
     ALEX: bool = setting(

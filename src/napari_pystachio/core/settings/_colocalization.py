@@ -39,13 +39,13 @@ class ColocalizationSettings(LaserOrder, MethodSettings):
         "Registration",
         "The transform to fit between the channels. It is used only if the spots support it far "
         "beyond chance.",
-        unset="the simplest that fits under auto, None under classic",
+        unset="the simplest that fits; None under classic",
     )
     registration_file: Path | None = setting(
         None,
         "Beads or registration",
         "An image of beads that show in both channels, or a saved registration (.json).",
-        unset="register from the sample's own spots",
+        unset="from the spots",
         essential=True,
     )
     fret: bool = setting(

@@ -35,7 +35,7 @@ class DetectionSettings(MethodSettings):
         "Background",
         "A flat background for auto's search and fit. The aperture always measures its own.",
         unit="counts",
-        unset="measured around each spot",
+        unset="around each spot",
     )
     noise_level: float | None = setting(
         None,
@@ -50,7 +50,7 @@ class DetectionSettings(MethodSettings):
         None,
         "Least SNR",
         "Drop spots whose SNR (intensity over noise × pixels in the circle) is lower.",
-        unset=f"no cut under auto, {CLASSIC_SNR_CUTOFF} under classic",
+        unset=f"no cut; {CLASSIC_SNR_CUTOFF} under classic",
         aliases=("snr",),
         ge=0,
     )

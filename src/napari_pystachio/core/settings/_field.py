@@ -13,7 +13,7 @@ class Presentation:
     """What pydantic does not record about a setting."""
 
     unit: str
-    unset: str  # what leaving an optional setting empty means
+    unset: str  # what leaving an optional setting empty means; a form shows it up to a semicolon
     aliases: tuple[str, ...]
     essential: bool  # shown without unfolding the form
     classic_only: bool

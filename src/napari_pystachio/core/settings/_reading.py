@@ -39,13 +39,13 @@ class ReadingSettings(StepSettings):
         None,
         "Unit in table",
         "The unit of x and y in a table from another program.",
-        unset="as the table states, or else px",
+        unset="as the table states; or else px",
     )
     table_first_frame: int | None = setting(
         None,
         "First frame in table",
         "The number that a table from another program gives to the movie's first frame.",
-        unset="1 for ThunderSTORM, or else 0",
+        unset="0; 1 for ThunderSTORM",
         ge=0,
         le=1,
     )

@@ -76,7 +76,7 @@ class _Sample(StepSettings):
             None,
             "Preset",
             "A ready-made experiment. Any other key that you give overrides it.",
-            unset="the paper's simulation",
+            unset="as in the paper",
             essential=True,
         )
     )
@@ -135,7 +135,7 @@ class _Sample(StepSettings):
         "Cell size",
         "The length,width of a rod, or the diameter of a round cell.",
         unit="µm",
-        unset="3,1 for a rod, 4 if round",
+        unset="3,1 for a rod; 4 if round",
     )
     pool_molecules: int = setting(
         0,
@@ -160,7 +160,7 @@ class _Fluorophores(_Sample):
         None,
         "Most molecules",
         "Each focus holds a random number of fluorophores, up to this.",
-        unset=f"1, or {PHOTOBLEACH_MOLECULES} with photobleach",
+        unset=f"1; {PHOTOBLEACH_MOLECULES} with photobleach",
         ge=1,
         le=_MOST_MOLECULES,
     )
@@ -175,7 +175,7 @@ class _Fluorophores(_Sample):
         None,
         "Bleaching chance",
         "The chance that a lit fluorophore bleaches during one exposure.",
-        unset=f"0, or {PHOTOBLEACH_CHANCE} with photobleach",
+        unset=f"0; {PHOTOBLEACH_CHANCE} with photobleach",
         ge=0,
         le=1,
     )
@@ -190,7 +190,7 @@ class _Fluorophores(_Sample):
         None,
         "Blinking chance",
         "The chance that a lit fluorophore goes dark for a while after one exposure.",
-        unset=f"0, or {DEFAULT_BLINK_CHANCE} with photoblink",
+        unset=f"0; {DEFAULT_BLINK_CHANCE} with photoblink",
         ge=0,
         le=1,
     )
@@ -233,7 +233,7 @@ class _Motion(_Fluorophores):
         "Exposure time",
         "Foci move during this part of each frame, which blurs them.",
         unit="s",
-        unset="no blur, as in the paper",
+        unset="no blur; as in the paper",
         ge=0,
     )
     stage_drift: tuple[float, ...] = setting(
@@ -247,7 +247,7 @@ class _Microscope(_Motion):
         "Spot width",
         "The standard deviation of one molecule's image, in focus.",
         unit="px",
-        unset=f"psf_width, or else {DEFAULT_SPOT_WIDTH}",
+        unset=f"{DEFAULT_SPOT_WIDTH}; psf_width where that is set",
         ge=0.05,
         le=100,
     )
@@ -291,7 +291,8 @@ class _Microscope(_Motion):
         None,
         "Camera gain",
         "The counts that one detected photon gives.",
-        unset=", ".join(f"{gain:g} for {name}" for name, gain in CAMERA_GAINS.items()),
+        unset="by camera; "
+        + ", ".join(f"{gain:g} for {name}" for name, gain in CAMERA_GAINS.items()),
         ge=1e-3,
         le=1e4,
     )

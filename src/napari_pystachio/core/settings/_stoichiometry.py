@@ -32,7 +32,7 @@ class StoichiometrySettings(MethodSettings):
         "Counting method",
         "Auto corrects for bleaching since laser-on; Linear takes a line back to it; Mean and "
         "Initial use the first intensities as they are; Steps counts bleaching steps.",
-        unset="Auto, or Linear under classic",
+        unset="Auto; Linear under classic",
         essential=True,
     )
     calculate_isingle: bool | None = setting(
@@ -40,14 +40,14 @@ class StoichiometrySettings(MethodSettings):
         "Measure Isingle",
         f"True measures Isingle even if one is given. False never does, and takes "
         f"{DEFAULT_ISINGLE:,.0f} counts if none is given.",
-        unset="unless an Isingle is given",
+        unset="unless one is given",
     )
     isingle_method: Literal["Evidence", "KDE"] | None = setting(
         None,
         "Isingle from",
         "Evidence weighs bleaching steps, last levels and peak spacing; KDE is the commonest "
         "intensity, which is right only if most spots are single molecules.",
-        unset="Evidence, or KDE under classic",
+        unset="Evidence; KDE under classic",
     )
     isingle_fraction: float = setting(
         100.0,

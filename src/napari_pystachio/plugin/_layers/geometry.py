@@ -54,7 +54,8 @@ class Geometry:
     def coordinates(self, table: pd.DataFrame) -> Array:
         """A result layer's data for the rows of `table`."""
         held = np.broadcast_to(self.held, (len(table), len(self.held)))
-        return np.column_stack([table["frame"], held, table["y"], table["x"]]).astype(float)
+        # By column, since napari finds each one's extent at every change of frame.
+        return np.column_stack([table["frame"], held, table["y"], table["x"]]).astype(float, "F")
 
     def to_world(self, coordinates: Array) -> Array:
         return _apply(self._data_to_world, coordinates)

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 from napari.layers import Image, Labels, Layer, Points, Tracks
+from napari.utils.notifications import show_info
 
 from .._study import Study, Tag, tag_in, tag_of, untag
 from .building import LayerData, colormaps_for
 
 OUT_OF_DATE = " (out of date)"
 _PLACEMENT = ("scale", "translate", "affine", "units")
+_MANY_ROWS = 300_000
 
 
 def find_layer(layers: Any, study: Study, role: str, channel: str | None = None) -> Layer | None:
@@ -19,6 +21,15 @@ def find_layer(layers: Any, study: Study, role: str, channel: str | None = None)
         if tag and tag.study is study and tag.role == role and channel in (None, tag.channel):
             return layer
     return None
+
+
+def made_ahead(layer_data: LayerData) -> LayerData:
+    """With a finished layer in place of data so large that making it would stall the window."""
+    data, options, kind = layer_data
+    if kind not in ("points", "tracks") or data is None or len(data) < _MANY_ROWS:
+        return layer_data
+    # napari draws every frame's tracks, whichever frame is on show.
+    return Layer.create(data, options | {"visible": kind != "tracks"}, kind), options, kind
 
 
 def show_layer(viewer: Any, layer_data: LayerData) -> Layer | None:
@@ -35,6 +46,8 @@ def show_layer(viewer: Any, layer_data: LayerData) -> Layer | None:
         untag(layer)
         layer.name = layer.name.removesuffix(OUT_OF_DATE) + (" (edited)" if old.edited else "")
         layer = None
+    if isinstance(data, Layer):
+        return _swap(viewer, layer, data)
     ndim = len(options["scale"])
     if layer is not None and (data is None or layer.ndim != ndim):
         viewer.layers.remove(layer)
@@ -45,6 +58,19 @@ def show_layer(viewer: Any, layer_data: LayerData) -> Layer | None:
         return viewer.add_layer(Layer.create(data, options, kind))
     _update(layer, data, options)
     return layer
+
+
+def _swap(viewer: Any, old: Layer | None, new: Layer) -> Layer:
+    index = len(viewer.layers)
+    if old is not None:
+        index, new.name, new.visible = viewer.layers.index(old), old.name, old.visible
+        viewer.layers.remove(old)
+    elif not new.visible:
+        show_info(
+            "So many tracks draw slowly, so their layer is hidden. Click its eye to see them."
+        )
+    viewer.layers.insert(index, new)
+    return new
 
 
 def _annotate(layer: Tracks, features: Any) -> None:

@@ -86,7 +86,7 @@ class Form(QWidget):
 
 
 def _field(key: Key) -> Any:
-    automatic = [(_AUTOMATIC, _AUTOMATIC)] if key.optional else []
+    automatic = [(f"({_when_unset(key)})", _AUTOMATIC)] if key.optional else []
     if key.choices:
         return ComboBox(choices=automatic + [(choice, choice) for choice in key.choices])
     if key.type is bool:
@@ -109,7 +109,11 @@ def _display(field: Any, key: Key, value: Any, default: Any) -> None:
     text = "" if value is None else as_text(value)
     if edit.value != text and (text or edit.value.strip()):
         edit.value = text
-    edit.native.setPlaceholderText(key.presentation.unset if default is None else as_text(default))
+    edit.native.setPlaceholderText(_when_unset(key) if default is None else as_text(default))
+
+
+def _when_unset(key: Key) -> str:
+    return key.presentation.unset.partition(";")[0]
 
 
 def _tooltip(key: Key) -> str:

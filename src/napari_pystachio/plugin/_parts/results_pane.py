@@ -20,6 +20,7 @@ from ...figures._summary import summary_html
 from .._picking import Pick, picker_of
 from .._session import Session
 from .._study import Study
+from .._text import with_labels
 from .basics import AMBER, Message, narrow, set_choices
 from .plot_pane import PlotPane
 from .table_pane import TablePane
@@ -90,7 +91,7 @@ class ResultsPane(QWidget):
             return
         self._shown = study, steps
         analysis = replace(study.analysis, steps=steps) if study else Analysis()
-        self.summary.setHtml(summary_html(analysis) if steps else "")
+        self.summary.setHtml(summary_html(analysis, with_labels) if steps else "")
         channels = sorted({name for name, _ in steps}, key=lambda name: name or "Z")
         set_choices(self.channel, [_CHANNEL_NAMES[name] for name in channels])
         self.channel.setVisible(len(channels) > 1)
