@@ -85,9 +85,10 @@ def beads():
         transform = register_spots(*known, settings.colocalization)
         distances, _ = cKDTree(right[["x", "y"]]).query(transform.to_right(left[["x", "y"]]))
         near = distances[distances < 2]
+        bright = near[np.argsort(-left["significance"].to_numpy()[distances < 2])[:280]]
         print(
             f"Beads, registered on the other image: median {np.median(near):.3f} px over "
-            f"{len(near)} pairs"
+            f"{len(near)} pairs, and {np.median(bright):.3f} over the brightest {len(bright)}"
         )
 
 

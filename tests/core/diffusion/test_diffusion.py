@@ -206,3 +206,15 @@ def test_the_edge_of_the_field_does_not_lower_d():
     )
     assert plain["diffusion_coefficient"] < 0.96 * true
     assert careful["diffusion_coefficient"] == pytest.approx(true, rel=0.02)
+
+
+def test_a_few_wrong_links_near_the_radius_are_not_extrapolated():
+    rng = np.random.default_rng(0)
+    xy = rng.normal(0, 0.26, (50, 100, 2)).cumsum(axis=1) + rng.uniform(0, 500, (50, 1, 2))
+    xy[0, 40:70:2, 0] += 1.8  # flickers between two neighbours
+    track, frame = np.divmod(np.arange(5000), 100)
+    x, y = xy.reshape(-1, 2).T
+    tracks = pd.DataFrame({"trajectory": track, "frame": frame, "x": x, "y": y})
+    found = measure_diffusion(tracks, core.Settings().diffusion, Source(), linking_radius=2).values
+    assert found["n_states"] == 1
+    assert found["radius_correction"] < 1.01

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from .._progress import Progress
 from .._result import Note, Result, merge
 from ..registration import SpotIndex, Transform, register_spots, residuals_of
 from ..settings import ColocalizationSettings
@@ -27,12 +28,17 @@ def colocalize(
 ) -> Result:
     """The table "colocalized_trajectories". A given `transform` replaces registering the spots."""
     progress = left.source.progress
-    transform, registration = _register(left, right, settings, transform)
     mine, theirs = Spots.of(left), Spots.of(right)
-    if transform is not None:
-        theirs = replace(theirs, xy=transform.to_left(theirs.xy))
     if settings.method == "auto" and left.source.calibration.frame_step == 2:
         theirs = theirs.half_a_frame(-1 if settings.start_channel == "L" else 1)
+    # A single image has spots and no trajectories.
+    tables = [
+        spots.table if len(side.tracks) else side.result.tables.get("spots", side.tracks)
+        for side, spots in ((left, mine), (right, theirs))
+    ]
+    transform, registration = _register(tables, settings, transform, progress)
+    if transform is not None:
+        theirs = replace(theirs, xy=transform.to_left(theirs.xy))
     index = SpotIndex(mine.frame, mine.xy)
     pairs = find_pairs(mine, index, theirs, settings)
 
@@ -62,19 +68,16 @@ def colocalize(
 
 
 def _register(
-    left: Tracked, right: Tracked, settings: ColocalizationSettings, given: Transform | None
+    tables: list[pd.DataFrame],
+    settings: ColocalizationSettings,
+    given: Transform | None,
+    progress: Progress,
 ) -> tuple[Transform | None, Result]:
-    progress = left.source.progress
     wanted = settings.registration or ("None" if settings.method == "classic" else "any")
     if given is None and wanted == "None":
         return None, Result(
             {"registration": None}, notes=(Note("The channels are taken to be in register."),)
         )
-    # A single image has spots and no trajectories.
-    tables = [
-        side.tracks if len(side.tracks) else side.result.tables.get("spots", side.tracks)
-        for side in (left, right)
-    ]
     transform = (
         replace(given, origin="file")
         if given

@@ -56,6 +56,11 @@ class Spots:
     def lengths(self) -> Array:
         return np.bincount(self.owner, minlength=len(self.ids))
 
+    @property
+    def table(self) -> pd.DataFrame:
+        x, y = self.xy.T
+        return pd.DataFrame({"trajectory": self.owner, "frame": self.frame, "x": x, "y": y})
+
     def half_a_frame(self, direction: int) -> "Spots":
         """The spots at the other laser's turn: half a frame earlier (-1) or later (+1)."""
         joined = np.flatnonzero((np.diff(self.owner) == 0) & (np.diff(self.frame) == 1))

@@ -11,6 +11,7 @@ from ._paths import PRODUCTS, SQUARES
 
 # Beyond this the seen steps hardly depend on D. In radius² over the mean squared jump.
 _TIGHTEST = 1.0
+_RARE = 0.02  # so few long jumps are wrong links, and not the tail of a faster kind
 _DEPTH_POINTS = 200
 _WORRYING_CUT, _WORRYING_SWAPS = 1.25, 1.08
 
@@ -52,7 +53,7 @@ def uncut(mixture: Mixture, radius: float | None) -> Mixture:
         return mixture
     room = np.geomspace(_TIGHTEST, 60, 400)
     shrink = 1 - room / np.expm1(room)  # of the mean squared jump
-    seen_room = radius**2 / (2 * mixture.square)
+    seen_room = np.where(mixture.shares < _RARE, np.inf, radius**2 / (2 * mixture.square))
     kept = np.interp(seen_room, room / shrink, shrink)
     shares = mixture.shares / -np.expm1(-np.maximum(seen_room * kept, _TIGHTEST))
     # Each of two neighbouring jumps is cut, so their product shrinks twice.
