@@ -196,3 +196,17 @@ def test_pairs_at_any_angle_are_split_though_most_spots_are_pairs(frames, paired
     spots = core.detect(movie)
     assert spots.attrs["psf_width_px"] == pytest.approx(1.33, rel=0.1)
     assert len(spots) == pytest.approx(frames * len(xy), rel=0.03)
+
+
+def test_a_peak_that_happens_to_be_4095_is_not_saturation():
+    movie = record(render([(30.2, 31.4)], 40_000)).astype(np.uint16)
+    movie[movie == movie.max()] = 4095
+    assert movie.max() == 4095
+    assert core.detect(movie)["saturated"].max() == 0
+
+
+def test_the_real_nucleus_is_not_lost_between_the_spots_that_tile_it(data):
+    settings = core.Settings(channel_split="Vertical", use_channel="Left")
+    spots = core.detect(core.open_movie(data / "mig1/mig1.tif"), settings)
+    nuclear = spots[np.hypot(spots["x"] - 35, spots["y"] - 61) < 5]
+    assert set(range(28, 70)) <= set(nuclear["frame"])

@@ -158,7 +158,8 @@ def saturation_level(counts: Array, dtype: np.dtype[Any], noise: Noise) -> float
         return top
     if top - noise.level < 20 * math.sqrt(noise.variance):
         return math.inf
-    full_scale = top in (2**12 - 1, 2**14 - 1, 2**16 - 1)
     clipped = counts == top
-    side_by_side = np.count_nonzero(clipped) >= _PLATEAU and (clipped[1:] & clipped[:-1]).any()
+    count = np.count_nonzero(clipped)
+    full_scale = top in (2**12 - 1, 2**14 - 1, 2**16 - 1) and count > 1  # one may be chance
+    side_by_side = count >= _PLATEAU and (clipped[1:] & clipped[:-1]).any()
     return top if full_scale or side_by_side else math.inf

@@ -42,7 +42,7 @@ def keep_summits(spots: Array, frame: Array, optics: Optics, scratch: Array) -> 
         summit = _climb(scratch, spots[spot, X], spots[spot, Y])
         shift = summit - spots[spot, [X, Y]]
         crowded = bool(taken) and np.hypot(*(summit - taken).T).min() < 1.5 * scale
-        keep[spot] = np.hypot(*shift) < widest(optics) and not crowded
+        keep[spot] = np.hypot(*shift) < 2 * widest(optics) and not crowded
         keep[spot] &= _is_prominent(scratch, summit, 1.5 * widest(optics))
         if keep[spot]:
             taken.append(summit)

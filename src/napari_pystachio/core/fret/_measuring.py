@@ -74,7 +74,8 @@ def measure_fret(
         "median_fret_efficiency": efficiencies.median() if len(efficiencies) else None,
         "n_fret_molecules": len(efficiencies),
     }
-    notes = []
+    donor_side = "left" if settings.fret_donor == "L" else "right"
+    notes = [Note(f"The {donor_side} channel is taken as the donor. If it is not, set fret_donor.")]
     if (settings.fret_leakage, settings.fret_direct_excitation, settings.fret_gamma) == (0, 0, 1):
         notes.append(
             Note(
