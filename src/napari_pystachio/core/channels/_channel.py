@@ -29,7 +29,7 @@ class Channel:
         )
         return range(start, max(start, stop))
 
-    def crop_mask(self, mask: Array) -> Array:
+    def crop_mask(self, mask: Array, name: str = "The mask") -> Array:
         """This channel's part of a mask. One that is drawn on a single half serves both."""
         height, width = self.movie.shape[1:]
         if mask.shape == (height, width):
@@ -45,6 +45,6 @@ class Channel:
                 return (own if own.any() else other).copy()
             fitting = f"{file_shape[1]} × {file_shape[0]}, or {fitting} for one channel"
         raise InputError(
-            f"The mask is {' × '.join(map(str, mask.shape[::-1]))} pixels, but the movie's frames "
+            f"{name} is {' × '.join(map(str, mask.shape[::-1]))} pixels, but the movie's frames "
             f"are {fitting}. Give a mask that was drawn on this movie."
         )

@@ -95,6 +95,8 @@ def make_feeds(
         }
 
     frames = _chosen_frames(inputs.movie, settings.image)
+    mask_file = settings.general.mask_file
+    mask_name = f"The mask {mask_file.name}" if mask_file else "The mask"
     feeds = {}
     for name, channel in split_channels(inputs.movie, settings.channels, inputs.second).items():
         source = replace(
@@ -102,7 +104,7 @@ def make_feeds(
             movie=channel.movie,
             frames=channel.frames_within(frames),
             calibration=calibration.every(channel.frame_step),
-            mask=None if mask is None else channel.crop_mask(mask),
+            mask=None if mask is None else channel.crop_mask(mask, mask_name),
         )
         if not source.frames:
             raise InputError(

@@ -46,8 +46,13 @@ def open_channels(
     with decoding(path):
         stack = _choose_position(path, _stacks(path), settings.position)
         stack, time_axis = _find_time(path, _resolve_colours(stack), settings)
-        channels = _choose_channels(path, stack, settings, two_colours)
         depth = stack.planes.shape[1]
+        try:
+            channels = _choose_channels(path, stack, settings, two_colours)
+        except InputError as error:
+            if depth == 1 or settings.plane is not None:
+                raise
+            raise InputError(f"{error} Also set plane, from 0 to {depth - 1}.") from None
         plane = _choose(path, "plane", "Z planes", [""] * depth, settings.plane)
         planes = stack.planes[channels, plane]
         count, notes = _sound_frames(path, planes, stack.open_ended, needed_frames)
