@@ -210,3 +210,14 @@ def test_the_real_nucleus_is_not_lost_between_the_spots_that_tile_it(data):
     spots = core.detect(core.open_movie(data / "mig1/mig1.tif"), settings)
     nuclear = spots[np.hypot(spots["x"] - 35, spots["y"] - 61) < 5]
     assert set(range(28, 70)) <= set(nuclear["frame"])
+
+
+def test_a_bright_spot_slanted_by_astigmatism_is_one_spot():
+    rng = np.random.default_rng(0)
+    xy = np.stack(np.meshgrid(*[np.arange(14, 140, 22)] * 2), -1).reshape(-1, 2)
+    xy = xy + rng.uniform(-1, 1, xy.shape)
+    y, x = np.indices((140, 140))[..., None] - xy.T[::-1, None, None]
+    light = np.exp(-((x + y) ** 2 / 1.6**2 + (x - y) ** 2 / 1.1**2) / 4) @ np.full(len(xy), 5000)
+    spots = core.detect(record(light, frames=6))
+    assert len(spots) == pytest.approx(6 * len(xy), abs=2)
+    assert np.median(cKDTree(xy).query(spots[["x", "y"]])[0]) < 0.05

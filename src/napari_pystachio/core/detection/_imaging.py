@@ -18,7 +18,7 @@ from ._camera import Noise, measure_noise, tile_moments
 from ._chance import score_for
 from ._frames import Searcher
 from ._optics import FIELDS, SIGNIFICANCE, Optics, X, Y
-from ._psf import with_psf, with_typical_spot
+from ._psf import slant_of, with_psf, with_typical_spot
 from ._smear import reach_of_spare_pairs, with_smear
 
 _Output = TypeVar("_Output")
@@ -33,6 +33,7 @@ _WIDEST_PSF = 4.0
 _ASSUMED_SIGMA = 1.6  # px: a high-aperture objective at 80 to 100 nm a pixel
 _MOST_EXCESS = 9.0  # what smoothing or resampling a frame can give; more is structure
 _TIGHT_WINDOW = 3.6
+_SLIGHT_SLANT = 0.3  # px²
 _LEAST_SLOPE = 1e-3
 _FALSE_SPLITS = 0.03  # in a frame
 _PLAINLY_SEEN = 8.0  # standard deviations
@@ -94,16 +95,17 @@ class _Sample:
         measurable = True
         for _ in range(_MOST_ROUNDS):
             self._set_noise(self._each(self._residual_tiles), self._optics)
-            if given or not (measurable and _enough(spots)):
+            if not (measurable and _enough(spots)):
                 break
             before = self._optics
-            self._optics = with_psf(before, spots)
-            if min(self._optics[:2]) > _WIDEST_PSF:
+            self._optics = before if given else with_psf(before, spots)
+            self._optics = self._optics._replace(slant=slant_of(self._found, before))
+            if not given and min(self._optics[:2]) > _WIDEST_PSF:
                 # Each wider search took in more of the cells' glow: these are not molecules.
                 measurable = False
                 self._optics = before._replace(sigma_x=_ASSUMED_SIGMA, sigma_y=_ASSUMED_SIGMA)
             change = max(abs(math.log(self._optics[axis] / before[axis])) for axis in (0, 1))
-            if change < 0.03:
+            if change < 0.03 and abs(self._optics.slant - before.slant) < _SLIGHT_SLANT:
                 break
             spots = self._search()
         else:
@@ -193,7 +195,8 @@ class _Sample:
         def search(k: int) -> Array:
             return self._searchers[k].search(self._counts[k], self._noise, self._optics, least, 0.0)
 
-        spots = np.concatenate([np.empty((0, FIELDS)), *self._each(search)])
+        self._found = self._each(search)
+        spots = np.concatenate([np.empty((0, FIELDS)), *self._found])
         if self._source.mask is not None:
             inside = spots[cells_at(self._source.mask, spots[:, X], spots[:, Y]) > 0]
             spots = inside if _enough(inside) else spots

@@ -21,6 +21,8 @@ from ._optics import (
 )
 
 _CLOSEST_SIGMAS = 1.3  # a closer pair cannot be told from one spot that moved
+_EQUAL_FLUX = 1.25  # of two equal halves, each may seem the brighter in its turn
+_SLANT_MARGIN = 1.8
 _SMEAR_SIGMAS, _SMEAR_FLUX = 4.0, 1.5
 _RING_SIGMAS = 3.2
 _LINE_SIGMAS = (-4.4, 4.4, -2.2, 2.2)
@@ -29,15 +31,18 @@ _RING = np.array([(math.cos(k * math.pi / 6), math.sin(k * math.pi / 6)) for k i
 
 @inner_kernel
 def is_part_of(spot: Array, other: Array, optics: Optics) -> bool:
-    """Whether `spot` is too near to the brighter `other`, its smear, or its halo.
+    """Whether `spot` is too near to the brighter `other`, its other end, or its halo.
 
     The bound on the halo lies just above the first rings of an Airy pattern.
     """
-    if spot[FLUX] > other[FLUX]:
+    if spot[FLUX] > _EQUAL_FLUX * other[FLUX]:
         return False
     area, other_area = spot[SIGMA_X] * spot[SIGMA_Y], other[SIGMA_X] * other[SIGMA_Y]
     squared = (spot[X] - other[X]) ** 2 + (spot[Y] - other[Y]) ** 2
     if squared < _CLOSEST_SIGMAS**2 * (area + other_area) / 2:
+        return True
+    share = spot[FLUX] / (spot[FLUX] + other[FLUX])
+    if share * (1 - share) * squared < _SLANT_MARGIN * optics.slant:
         return True
     # A molecule that moves during the exposure looks like a pair that has one molecule's light.
     both = (spot[FLUX] + other[FLUX]) / _SMEAR_FLUX

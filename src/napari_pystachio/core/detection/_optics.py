@@ -48,6 +48,7 @@ class Optics(NamedTuple):
     window: float = 4.5  # how far a fit looks, in PSF widths
     steepest: float = 1e3  # the spread of the background's slope, per px
     dim_flux: float = 0.0  # of the dimmer molecules in the movie
+    slant: float = 0.0  # px²: by how much the PSF's second moments along the diagonals differ
     smear_length: float = 0.0  # how far apart a moving molecule's parts may seem, in px
     smear_flux: float = 0.0  # of the brighter molecules that smear
 

@@ -15,12 +15,17 @@ from ._optics import (
     WIDTH_X,
     WIDTH_Y,
     Optics,
+    X,
+    Y,
 )
+from ._smear import close_pairs
 
 _SIGMA_RANGE = (0.55, 5.0)
 _OBLONG = 0.25  # as two equal spots are at 1.6 PSF widths
 _SHAPE_SEEN = 12.0  # standard deviations
 _FEWEST_ROUND = 0.25
+_FEWEST_SHAPES = 10
+_HALVES_SIGMAS = 2.2
 
 
 def with_psf(optics: Optics, spots: Array) -> Optics:
@@ -46,6 +51,26 @@ def with_psf(optics: Optics, spots: Array) -> Optics:
     return optics._replace(sigma_x=sigma_x, sigma_y=sigma_y)
 
 
+def slant_of(frames: list[Array], optics: Optics) -> float:
+    """How much longer nearly all bright spots are along one diagonal, as under astigmatism.
+
+    The model cannot tilt, so it may have taken such a spot for a close pair.
+    """
+    moments, fluxes = [np.empty(0)], [np.empty(0)]
+    for spots in frames:
+        pairs = close_pairs(spots, _HALVES_SIGMAS * max(optics.sigma_x, optics.sigma_y))
+        lone, (first, second) = np.delete(spots, pairs.ravel(), axis=0), spots[pairs.T]
+        both, apart = first[:, FLUX] + second[:, FLUX], first - second
+        balance = first[:, FLUX] * second[:, FLUX] / both**2
+        moments += [lone[:, STRETCH_XY], balance * apart[:, X] * apart[:, Y]]
+        fluxes += [lone[:, FLUX], both]
+    moment, flux = np.concatenate(moments), np.concatenate(fluxes)
+    if len(flux) < _FEWEST_SHAPES:
+        return 0.0
+    low, high = np.quantile(moment[flux >= np.median(flux)], [0.15, 0.85])
+    return 2 * abs(float(np.median(moment))) if low * high > 0 else 0.0
+
+
 def with_typical_spot(optics: Optics, spots: Array) -> Optics:
     """With the dimmer molecules' flux, and the share of a spot's χ² that its shape leaves."""
     if len(spots) < 5 or _are_pairs(_oblongness(spots)):
@@ -57,7 +82,7 @@ def with_typical_spot(optics: Optics, spots: Array) -> Optics:
 def _oblongness(spots: Array) -> Array:
     """Half the difference of the second moments along a spot's own axes, over their mean, less
     what all spots share. It is 0 where they are too few or too faint to tell."""
-    if len(spots) < 10 or np.median(spots[:, SIGNIFICANCE]) < _SHAPE_SEEN:
+    if len(spots) < _FEWEST_SHAPES or np.median(spots[:, SIGNIFICANCE]) < _SHAPE_SEEN:
         return np.zeros(len(spots))
     xx, yy = spots[:, WIDTH_X] ** 2, spots[:, WIDTH_Y] ** 2
     across, slanted = (xx - yy) / (xx + yy), 2 * spots[:, STRETCH_XY] / (xx + yy)

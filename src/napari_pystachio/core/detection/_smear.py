@@ -26,7 +26,7 @@ def reach_of_spare_pairs(frames: list[Array], optics: Optics) -> float | None:
     sigma = math.sqrt(optics.sigma_x * optics.sigma_y)
 
     def count(sigmas: float) -> int:
-        return sum(len(_pairs(spots, sigmas * sigma)) for spots in frames)
+        return sum(len(close_pairs(spots, sigmas * sigma)) for spots in frames)
 
     inner = max(_CLOSE_SIGMAS)
     per_area = (count(2 * inner) - count(inner)) / (3 * inner**2)
@@ -57,14 +57,14 @@ def with_smear(optics: Optics, frames: list[Array], following: list[Array], reac
     )
 
 
-def _pairs(spots: Array, reach: float) -> Array:
+def close_pairs(spots: Array, reach: float) -> Array:
     return scipy.spatial.KDTree(spots[:, [X, Y]]).query_pairs(reach, output_type="ndarray")
 
 
 def _fates(now: Array, then: Array, reach: float) -> Array:
     """For each close pair: its length, its light, whether it is one spot `then`, and if it is
     still a pair, how nearly it points the same way."""
-    pairs = now[_pairs(now, reach)]
+    pairs = now[close_pairs(now, reach)]
     if not len(pairs) or not len(then):
         return np.empty((0, 4))
     places, fluxes = pairs[:, :, [X, Y]], pairs[:, :, FLUX]
