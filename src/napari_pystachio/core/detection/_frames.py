@@ -14,7 +14,7 @@ from ._optics import FIELDS, GONE, STATE, STRENGTH, Optics, X, Y
 from ._refining import refine
 
 _CANDIDATE_MARGIN = 0.3  # the fit may find a spot this much more significant than the filter did
-_DAZZLING = 30.0**2  # a spot of this strength can hide others from the filter
+DAZZLING = 30.0**2  # a spot of this strength can hide others from the filter
 _SPLIT_GAINS = (12.0, 14.0)  # at the most, chance splits one spot in 1,000
 _EDGE_PX = 0.5
 _SPARSE = 5
@@ -40,7 +40,7 @@ class Searcher:
         standardise(counts, noise.level, deviation, optics, self.frame)
         self.light.fill(0)
         spots = self._add(np.empty((0, FIELDS)), self.frame, optics, least, false_splits)
-        if len(spots) and spots[:, STRENGTH].max() > _DAZZLING:
+        if len(spots) and spots[:, STRENGTH].max() > DAZZLING:
             spots = self._add(spots, self._rest(), optics, least, false_splits)
         height, width = counts.shape
         spots[:, X] = spots[:, X].clip(-_EDGE_PX, width - _EDGE_PX)

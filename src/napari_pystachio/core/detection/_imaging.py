@@ -16,8 +16,8 @@ from .._source import Source
 from ..settings import DetectionSettings
 from ._camera import Noise, measure_noise, tile_moments
 from ._chance import score_for
-from ._frames import Searcher
-from ._optics import FIELDS, SIGNIFICANCE, Optics, X, Y
+from ._frames import DAZZLING, Searcher
+from ._optics import FIELDS, SIGNIFICANCE, STRENGTH, Optics, X, Y
 from ._psf import slant_of, with_psf, with_typical_spot
 from ._smear import reach_of_spare_pairs, with_smear
 
@@ -25,7 +25,7 @@ _Output = TypeVar("_Output")
 
 _SAMPLE_PIXELS, _LARGER_SAMPLE_PIXELS = 1 << 19, 1 << 22
 _MOST_FRAMES = 12
-_ENOUGH_SPOTS = 30
+_ENOUGH_SPOTS, _SPOTS_FOR_SMEAR = 30, 1000
 _FIRST_SIGMAS = (1.4, 2.8)  # px; between them they find spots from 0.6 to 4.5 px
 _GIVEN_SIGMA_RANGE = (0.3, 15.0)
 _MOST_ROUNDS = 6
@@ -80,11 +80,11 @@ class _Sample:
     def __init__(self, source: Source, settings: DetectionSettings, pixels: int) -> None:
         movie = source.movie
         assert movie is not None
-        self._source, self._settings = source, settings
+        self._source, self._settings, self._dtype = source, settings, movie.dtype
         self._area = movie.shape[1] * movie.shape[2]
         self._indices = _spread(source.frames, pixels // self._area)
         self._searchers = [Searcher(movie.shape[1:], movie.dtype) for _ in self._indices]
-        self._counts = self._each(lambda k: self._read(self._indices[k]))
+        self._counts = self._each(self._read, self._indices)
 
     def learn(self) -> Imaging:
         given = _given_sigma(self._settings, self._source)
@@ -117,34 +117,41 @@ class _Sample:
         faint = len(spots) < 5 or np.quantile(spots[:, SIGNIFICANCE], 0.1) < _PLAINLY_SEEN
         if not faint:  # plain spots need less background around them, and that is faster
             optics = optics._replace(window=_TIGHT_WINDOW)
-        optics = self._with_smear(optics)
+        optics = self._with_smear(optics, spots)
         return Imaging(self._source.frames, self._noise, optics, count, bool(faint))
 
-    def _with_smear(self, optics: Optics) -> Optics:
+    def _with_smear(self, optics: Optics, spots: Array) -> Optics:
         frames, least = self._source.frames, score_for(0.1, self._area, optics)
-
-        def search(k: int, counts: Array) -> Array:
-            return self._searchers[k].search(counts, self._noise, optics, least, _FALSE_SPLITS)
-
-        def search_next(k: int) -> Array:
-            index = self._indices[k]
-            return search(k, self._read(index + 1 if index + 1 in frames else index - 1))
-
-        if len(frames) < 2:
+        if len(frames) < 2 or not len(spots):
             return optics
-        now = self._each(lambda k: search(k, self._counts[k]))
-        reach = reach_of_spare_pairs(now, optics)
-        return optics if reach is None else with_smear(optics, now, self._each(search_next), reach)
+        indices = self._indices
+        if spots[:, STRENGTH].max() > DAZZLING:  # even a slight smear splits so bright a spot
+            wanted = math.ceil(len(indices) * _SPOTS_FOR_SMEAR / len(spots))
+            indices = _spread(frames, min(wanted, _LARGER_SAMPLE_PIXELS // self._area))
+
+        def search(index: int) -> Array:
+            counts = self._read(index)
+            searcher = Searcher(counts.shape, self._dtype)
+            return searcher.search(counts, self._noise, optics, least, _FALSE_SPLITS)
+
+        now = self._each(search, indices)
+        if (reach := reach_of_spare_pairs(now, optics)) is None:
+            return optics
+        following = [index + 1 if index + 1 in frames else index - 1 for index in indices]
+        return with_smear(optics, now, self._each(search, following), reach)
 
     def _read(self, index: int) -> Array:
         assert self._source.movie is not None
         return read_counts(self._source.movie, range(index, index + 1))[0]
 
-    def _each(self, function: Callable[[int], _Output]) -> list[_Output]:
+    def _each(
+        self, function: Callable[[int], _Output], items: list[int] | None = None
+    ) -> list[_Output]:
+        """`function` of `items`, or else of each place in the sample."""
         return list(
             map_on_threads(
                 function,
-                range(len(self._indices)),
+                items or range(len(self._indices)),
                 stage="Measuring the PSF and the noise",
                 threads=self._source.threads,
                 progress=self._source.progress,

@@ -56,25 +56,25 @@ def slant_of(frames: list[Array], optics: Optics) -> float:
 
     The model cannot tilt, so it may have taken such a spot for a close pair.
     """
-    moments, fluxes = [np.empty(0)], [np.empty(0)]
+    moments = [np.empty(0)]
     for spots in frames:
         pairs = close_pairs(spots, _HALVES_SIGMAS * max(optics.sigma_x, optics.sigma_y))
         lone, (first, second) = np.delete(spots, pairs.ravel(), axis=0), spots[pairs.T]
         both, apart = first[:, FLUX] + second[:, FLUX], first - second
         balance = first[:, FLUX] * second[:, FLUX] / both**2
-        moments += [lone[:, STRETCH_XY], balance * apart[:, X] * apart[:, Y]]
-        fluxes += [lone[:, FLUX], both]
-    moment, flux = np.concatenate(moments), np.concatenate(fluxes)
-    if len(flux) < _FEWEST_SHAPES:
+        moments.append(lone[lone[:, SIGNIFICANCE] > _SHAPE_SEEN, STRETCH_XY])
+        moments.append(balance * apart[:, X] * apart[:, Y])
+    if len(moment := np.concatenate(moments)) < _FEWEST_SHAPES:
         return 0.0
-    low, high = np.quantile(moment[flux >= np.median(flux)], [0.15, 0.85])
-    return 2 * abs(float(np.median(moment))) if low * high > 0 else 0.0
+    low, middle, high = np.quantile(moment, [0.15, 0.5, 0.85])
+    return 2 * abs(float(middle)) if low * high > 0 else 0.0
 
 
 def with_typical_spot(optics: Optics, spots: Array) -> Optics:
     """With the dimmer molecules' flux, and the share of a spot's χ² that its shape leaves."""
-    if len(spots) < 5 or _are_pairs(_oblongness(spots)):
+    if len(spots) < 5 or _are_pairs(oblongness := _oblongness(spots)):
         return optics
+    spots = spots[oblongness < _OBLONG]
     misfit = max(float(np.median((spots[:, MISFIT] - 3) / spots[:, STRENGTH])), 0.0)
     return optics._replace(misfit=misfit, dim_flux=float(np.quantile(spots[:, FLUX], 0.2)))
 
@@ -86,7 +86,13 @@ def _oblongness(spots: Array) -> Array:
         return np.zeros(len(spots))
     xx, yy = spots[:, WIDTH_X] ** 2, spots[:, WIDTH_Y] ** 2
     across, slanted = (xx - yy) / (xx + yy), 2 * spots[:, STRETCH_XY] / (xx + yy)
-    return np.hypot(across - np.median(across), slanted - np.median(slanted))
+    return np.hypot(across - _shared(across), slanted - _shared(slanted))
+
+
+def _shared(values: Array) -> float:
+    """The median, unless a quarter or more lie far nearer to 0."""
+    low, middle, high = np.quantile(values, [0.25, 0.5, 0.75])
+    return float(middle if high - low < _OBLONG else np.clip(0, low, high))
 
 
 def _are_pairs(oblongness: Array) -> bool:

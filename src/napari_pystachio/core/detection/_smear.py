@@ -16,7 +16,7 @@ _CLOSE_SIGMAS = (4.5, 2.5)  # fast molecules' parts lie within the first; slow o
 _BEYOND_CHANCE = 2.0  # times as many close pairs as the ring around them predicts
 _FEWEST = 5
 _LEAST_SINGLE = 0.05  # of the pairs
-_LEAST_SPREAD = 0.13  # of the logarithms of their lengths
+_LEAST_SPREAD = 0.1  # of the logarithms of their lengths
 _MOST_ALIGNED = 0.5  # the mean of cos 2θ between a pair and the next frame's
 _WHOLE_LIGHT = 0.8
 
