@@ -21,7 +21,7 @@ from napari_pystachio.core._source import Source
 from napari_pystachio.core.diffusion import measure_diffusion
 
 MOVIE = {"num_spots": 50, "exposure_time": 0.005}
-SEEDS = range(100, 120)
+SEEDS = range(100, 140)
 SETTINGS = core.Settings().diffusion
 
 

@@ -39,7 +39,7 @@ class ColocalizationSettings(LaserOrder, MethodSettings):
         "Registration",
         "The transform to fit between the channels. It is used only if the spots support it far "
         "beyond chance.",
-        unset="the simplest that fits; None under classic",
+        unset="as needed; the simplest that fits, or None under classic",
     )
     registration_file: Path | None = setting(
         None,

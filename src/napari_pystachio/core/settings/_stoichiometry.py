@@ -57,8 +57,8 @@ class StoichiometrySettings(MethodSettings):
         gt=0,
         le=100,
     )
-    L_isingle: float | None = _isingle("Left Isingle", "Isingle of the left channel.", "I_single")
-    R_isingle: float | None = _isingle("Right Isingle", "Isingle of the right channel.", "I_single")
+    L_isingle: float | None = _isingle("Left Isingle", "Isingle of the left channel.", "Isingle")
+    R_isingle: float | None = _isingle("Right Isingle", "Isingle of the right channel.", "Isingle")
     num_stoic_frames: int = setting(
         3,
         "Frames for the count",
