@@ -2,6 +2,9 @@
 
 numba's cache follows the file that holds a kernel, not the files that it calls into. After
 editing a kernel that another file's kernel calls, delete the `__pycache__` folders.
+
+There is no `fastmath`: with it, a kernel that was just compiled and its cached copy round
+differently, and so do two processors.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,19 +16,15 @@ from numba.core import event
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-# Enough to vectorise sums, while NaN and infinity keep their meaning.
-_FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
-
 
 def kernel(function: _Function) -> _Function:
     """Compile on first use, cache on disk and release the GIL. Division by 0 gives inf or NaN."""
-    return numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
+    return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
 
 
 def inner_kernel(function: _Function) -> _Function:
     """A kernel that makes no array, and so can skip the reference counts that slow its calls."""
-    options = {"fastmath": _FAST_MATH, "error_model": "numpy", "_nrt": False}
-    return numba.njit(cache=True, nogil=True, **options)(function)
+    return numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)(function)
 
 
 @contextmanager

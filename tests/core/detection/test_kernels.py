@@ -1,10 +1,11 @@
 """Each compiled part of `auto` against plain NumPy or SciPy."""
 
+import numba
 import numpy as np
 import pytest
 import scipy
 
-from napari_pystachio.core.detection import _camera, _candidates, _chance, _filter, _fitting
+from napari_pystachio.core.detection import _camera, _candidates, _chance, _dot, _filter, _fitting
 from napari_pystachio.core.detection import _optics as field
 
 RNG = np.random.default_rng(0)
@@ -113,3 +114,10 @@ def test_a_weak_spot_counts_only_with_support():
     xy = np.array([[0, 0], [50, 0], [1, 0], [51, 0], [90, 0], [2, 0], [70, 0]], float)
     scores = np.array([6, 4.5, 3.2, 3.6, 4.9, 4.2, 5.1])
     assert _chance.keep_significant(frames, xy, scores, bars).tolist() == [1, 0, 1, 0, 0, 0, 1]
+
+
+def test_dot_rows():
+    dot = numba.njit(lambda matrix, a, b, count: _dot.dot_rows(matrix, a, b, count))
+    for count in 0, 32, 64:
+        expected = IMAGE[3, :count].astype(float) @ IMAGE[36, :count]
+        assert dot(IMAGE, 3, 36, count) == pytest.approx(expected, abs=1e-5)

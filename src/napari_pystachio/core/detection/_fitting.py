@@ -7,6 +7,7 @@ import numpy as np
 
 from .._compiled import inner_kernel
 from .._result import Array
+from ._dot import LANES, dot_rows
 from ._optics import (
     CONVERGED,
     ERROR_X,
@@ -35,7 +36,6 @@ WINDOW_WIDESTS = 7.0  # no window reaches further from its first spot
 _MOST_ROUNDS = 25
 _SETTLED = 0.1  # a step that gains less χ² is a third of a standard error, and the last
 _WIDTH_SPREAD = 0.3  # how far widths are expected to stray from the PSF's
-_LANES = 32  # sums over a multiple of this many pixels vectorise with no remainder
 
 Box = tuple[int, int, int, int]  # top, left, height, width
 
@@ -55,7 +55,7 @@ _DATA, _OTHERS, _MODEL, _WEIGHT, _ACROSS, _DOWN = range(6)
 
 def make_workspace(optics: Optics, shape: tuple[int, ...]) -> Workspace:
     side = 2 * math.ceil(WINDOW_WIDESTS * widest(optics)) + 3
-    area = min(side, shape[0]) * min(side, shape[1]) + _LANES
+    area = min(side, shape[0]) * min(side, shape[1]) + LANES
     unknowns = 3 * MOST_TOGETHER + 7
     return Workspace(
         np.empty((2 * MOST_TOGETHER, 3, side), np.float32),
@@ -178,7 +178,7 @@ def _linearise(box: Box, group: Array, optics: Optics, work: Workspace) -> float
                     columns[shape, at] = value * profiles[across, 2, j]
                     columns[shape + 1, at], columns[shape + 2, at] = spread * here, slope * rise
 
-    one, third, cost = np.float32(1), np.float32(1 / 3), np.float32(0)
+    one, third, padded = np.float32(1), np.float32(1 / 3), -(-count // LANES) * LANES
     gain, floor = np.float32(optics.gain), np.float32(optics.least_variance)
     ceiling = np.float32(optics.saturation)
     for at in range(count):
@@ -189,20 +189,19 @@ def _linearise(box: Box, group: Array, optics: Optics, work: Workspace) -> float
         pixels[_WEIGHT, at] = counted / np.sqrt(max(one + gain * model, floor))
         columns[last, at] = residual
         # With the variance a third of the way to the data, χ² is the deviance to third order.
-        cost += residual * residual / max(one + gain * (model + third * residual), floor)
+        columns[0, at] = residual / max(one + gain * (model + third * residual), floor)
+    for at in range(count, padded):
+        columns[0, at] = columns[last, at] = 0
+    cost = dot_rows(columns, 0, last, padded)
     for at in range(count):
         columns[0, at], columns[1, at], columns[2, at] = one, pixels[_ACROSS, at], pixels[_DOWN, at]
-    padded = -(-count // _LANES) * _LANES
     for p in range(last + 1):
         for at in range(count):
             columns[p, at] *= pixels[_WEIGHT, at]
         for at in range(count, padded):
             columns[p, at] = 0
         for q in range(p + 1):
-            total = np.float32(0)
-            for at in range(padded):
-                total += columns[p, at] * columns[q, at]
-            normal[p, q] = normal[q, p] = total
+            normal[p, q] = normal[q, p] = dot_rows(columns, p, q, padded)
         # A trace of damping keeps coincident spots and one-pixel windows solvable.
         normal[p, p] = normal[p, p] * (1 + 1e-4) + 1e-12
     return cost

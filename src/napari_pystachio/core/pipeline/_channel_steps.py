@@ -18,6 +18,8 @@ from ..settings import Settings
 from ..stoichiometry import count_molecules
 from ._feeds import Feed
 
+NO_CELLS = "Copy numbers need cells. Give a mask_file, or set find_cells=True."
+
 
 def illumination(feed: Feed, so_far: Result, settings: Settings) -> Result:
     if feed.source.movie is None:
@@ -77,7 +79,7 @@ def stoichiometry(
 def cells(feed: Feed, so_far: Result, settings: Settings) -> Result:
     source = _with_movie(_source(feed, so_far), "copy_number")
     if source.mask is None:
-        raise InputError("Copy numbers need cells. Give a mask_file, or set find_cells=True.")
+        raise InputError(NO_CELLS)
     return count_copies(
         source,
         settings.cells,

@@ -37,6 +37,9 @@ def run_steps(
             "Colocalization and FRET need two channels. Set channel_split, ALEX, right_channel "
             "or right_movie, and leave use_channel at Both."
         )
+    had_cells = any(step == "mask" for _, step in earlier.steps)
+    if "cells" in steps and inputs.mask is None and not (settings.cells.find_cells or had_cells):
+        raise InputError(_channel_steps.NO_CELLS)
     movies = [movie for movie in (inputs.movie, inputs.second) if movie is not None]
     analysis = replace(
         _recalibrated(earlier, inputs.calibration(settings).pixel_size),
