@@ -16,7 +16,7 @@ _FLOAT = ir.FloatType()
 _VECTOR = ir.VectorType(_FLOAT, LANES)
 
 
-@intrinsic
+@intrinsic  # type: ignore[untyped-decorator]
 def dot_rows(_: Any, matrix: Any, first: Any, second: Any, count: Any) -> Any:
     """For kernels: the dot product of the first `count` values, a multiple of `LANES`, in two rows
     of a contiguous float32 matrix."""
