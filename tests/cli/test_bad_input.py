@@ -35,6 +35,7 @@ def contents():
         ("simulate huge frame_size=16000,16000 num_frames=100000", "GB"),
         ("help nonsense", "no setting"),
         ("app", "no screen"),
+        ("app notes.md", "no movie, table of spots"),
     ],
 )
 def test_one_clear_message_and_nothing_lost(pystachio, write_movie, command, words):
@@ -42,6 +43,7 @@ def test_one_clear_message_and_nothing_lost(pystachio, write_movie, command, wor
     pystachio("track a")
     tifffile.imwrite("small.tif", np.ones((8, 8), np.uint8))
     Path("damaged.tif").write_bytes(b"II*\0 not a movie")
+    Path("notes.md").write_text("Tuesday")
     before = contents()
     run = pystachio(command, status=2)
     assert words in run.err

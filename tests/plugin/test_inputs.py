@@ -114,3 +114,14 @@ def test_the_reader_is_lazy_and_leaves_other_tables_alone(app, movie_file):
     assert isinstance(image.data, core.Movie) and image.contrast_limits[1] > 1100
     movie_file.with_name("other.csv").write_text("index,axis-0,axis-1\n0,1,2\n")
     assert get_reader(str(movie_file.with_name("other.csv"))) is None
+
+
+def test_a_cut_off_movie_opens_once_the_form_says_where_to_stop(app, movie_file):
+    movie_file.write_bytes(movie_file.read_bytes()[:200_000])
+    widget = app.widget("Analyse")
+    with pytest.raises(core.InputError, match=r"end_frame=\d+ .* More settings"):
+        app.open(movie_file)
+    app.type(widget, end_frame="10")
+    app.open(movie_file)
+    app.press(widget)
+    assert app.layers["cell spots"].data[:, 0].max() == 9

@@ -44,6 +44,7 @@ def test_from_tiff_to_saved_results_and_back(app, analysed, movie_file, tmp_path
     app.type(analysed, pixel_size="")
     app.open(tmp_path / "gui/cell_summary.json")
     assert app.names() == ["cell", "cell spots", "cell tracks"]
+    assert app.viewer.dims.current_step[0] == 3
     np.testing.assert_array_equal(app.layers["cell tracks"].data, tracks)
     assert analysed.session.keys.settings.image.pixel_size == 0.12
     assert analysed.results.summary.toPlainText() == summary

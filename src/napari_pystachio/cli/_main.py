@@ -139,4 +139,10 @@ def _view(request: Request, summary: Path | None) -> None:
 
 
 def _viewable(path: Path) -> Path:
-    return path if path.is_file() else io.find_movie(path)
+    path = path if path.is_file() else io.find_movie(path)
+    if not io.is_openable(path):
+        raise InputError(
+            f"{path} is no movie, table of spots or _summary.json, so napari cannot show it. Name "
+            "one of those."
+        )
+    return path

@@ -19,7 +19,7 @@ from ..core.pipeline import (
 from ..core.registration import Transform
 from ._intake import take_layers
 from ._layers.building import LayerData, cell_features, contrast_of, result_layers
-from ._layers.showing import made_ahead, realign
+from ._layers.showing import go_to_first_light, made_ahead, realign
 from ._session import Session
 from ._study import Study, tag_in
 
@@ -115,16 +115,8 @@ def _show(session: Session, study: Study, outcome: _Outcome) -> None:
         layer = session.find(study, "channel", channel) or session.find(study, "movie")
         if layer is not None:
             layer.contrast_limits = limits
-        go_to(session, study, channel, study.analysis.channel(channel).values["laser_on_frame"])
+        go_to_first_light(session.viewer, study, channel)
 
 
 def current_frame(session: Session, study: Study, channel: str) -> int:
     return round(study.geometry_of(channel).from_world(np.array(session.viewer.dims.point))[0, 0])
-
-
-def go_to(session: Session, study: Study, channel: str, frame: int) -> None:
-    geometry = study.geometry_of(channel)
-    world = geometry.to_world(np.array([[frame, *geometry.held, 0, 0]]))[0]
-    axis = session.viewer.dims.ndim - len(world)
-    if axis >= 0:
-        session.viewer.dims.set_point(axis, world[0])

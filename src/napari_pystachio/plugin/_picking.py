@@ -11,7 +11,7 @@ from napari.layers import Layer, Points, Tracks
 from qtpy.QtCore import QObject, Signal
 
 from ..core._analysis import WHOLE
-from ._analysing import current_frame, go_to
+from ._analysing import current_frame
 from ._layers.building import (
     SPOT_COLOURS,
     described_tracks,
@@ -19,6 +19,7 @@ from ._layers.building import (
     points_layer,
     tracks_layer,
 )
+from ._layers.showing import go_to
 from ._session import Session
 from ._study import Study, tag_of
 
@@ -70,7 +71,7 @@ class Picker(QObject):
 
     def visit(self, study: Study, channel: str, row: pd.DataFrame) -> None:
         """Go to the frame of one row of a table, and centre the view on it."""
-        go_to(self._session, study, channel, int(row["frame"].iloc[0]))
+        go_to(self._session.viewer, study, channel, int(row["frame"].iloc[0]))
         geometry = study.geometry_of(channel)
         world = geometry.to_world(geometry.coordinates(row))[0]
         self._session.viewer.scene.camera.center = tuple(world[-2:])

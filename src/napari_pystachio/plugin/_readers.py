@@ -1,5 +1,6 @@
 """Opening movies, tables and saved analyses in napari."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ import napari
 from napari.utils.notifications import show_info, show_warning
 from qtpy.QtCore import QTimer
 
-from ..core import Settings, io
+from ..core import InputError, Settings, io
 from ._layers.building import LayerData
 from ._layers.opening import layers_of_movie, layers_of_summary, layers_of_table
 from ._session import session_of
@@ -19,14 +20,7 @@ _SUMMARY = "_summary.json"
 
 def get_reader(path: str | list[str]) -> Callable[[Any], list[LayerData]] | None:
     paths = [path] if isinstance(path, str) else path
-    return _read if all(_is_ours(Path(each)) for each in paths) else None
-
-
-def _is_ours(path: Path) -> bool:
-    if path.is_dir():
-        return io.is_frame_folder(path)
-    name = path.name.lower()
-    return name.endswith((_SUMMARY, *io.MOVIE_SUFFIXES)) or io.table_kind(path) is not None
+    return _read if all(io.is_openable(Path(each)) for each in paths) else None
 
 
 def _read(path: str | list[str]) -> list[LayerData]:
@@ -42,9 +36,19 @@ def _read_one(path: Path) -> list[LayerData]:
         if viewer is not None:
             QTimer.singleShot(0, session_of(viewer).open_results)
     elif path.is_dir() or path.suffix.lower() in io.MOVIE_SUFFIXES:
-        return layers_of_movie(path, settings)
+        return _read_movie(path, settings)
     else:
         layers, notes = layers_of_table(path, settings)
     for note in notes:
         (show_warning if note.warning else show_info)(as_plain(note.text))
     return layers
+
+
+def _read_movie(path: Path, settings: Settings) -> list[LayerData]:
+    try:
+        return layers_of_movie(path, settings)
+    except InputError as error:
+        if not re.search(r"\b(position|channel|plane|end_frame)=", str(error)):
+            raise
+        where = "In napari, that is under More settings in Analyse; then open the file again."
+        raise InputError(f"{error} {where}") from None

@@ -15,7 +15,7 @@ from ..core._analysis import WHOLE
 from ._keys import TypedKeys
 from ._layers.building import STEP_OF_ROLE, LayerData
 from ._layers.geometry import Geometry
-from ._layers.showing import fill_view, find_layer, mark, realign, show_layer
+from ._layers.showing import fill_view, find_layer, go_to_first_light, mark, realign, show_layer
 from ._runner import Runner
 from ._study import Study, tag_of, untag
 from ._text import as_plain
@@ -46,6 +46,7 @@ class Session(QObject):
         self.runner = Runner()
         self.running_for: int | None = None  # the id of the widget that started the job
         self._running_on: Study | None = None
+        self._restored: Study | None = None  # until its layers are all in, and it is shown
         self._writing = False
         self._announcer = QTimer(self)
         self._announcer.setSingleShot(True)
@@ -118,6 +119,9 @@ class Session(QObject):
         self._announcer.start(0)
 
     def _announce(self) -> None:
+        if self._restored is not None and self.layers:
+            go_to_first_light(self.viewer, self._restored, self._restored.analysis.channels[0])
+        self._restored = None
         reasons: dict[Study, dict[tuple[str, str], str]] = {}
         for layer in self.layers:
             tag = tag_of(layer)
@@ -145,7 +149,7 @@ class Session(QObject):
                 getattr(layer.events, name).connect(self._on_moved)
         tag = tag_of(layer)
         if tag and tag.study.restored:
-            tag.study.restored = False
+            tag.study.restored, self._restored = False, tag.study
             # The mask came back as a layer, and the channels stay with their movie.
             own = dict.fromkeys([*tag.study.layout, "mask_file", "output_dir"])
             self.keys.load(tag.study.analysis.settings.replace(**own))

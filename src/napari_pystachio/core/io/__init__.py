@@ -3,6 +3,7 @@
 from ._atomic import Content, check_writable, write_files
 from ._companions import companions
 from ._export import write_table
+from ._kinds import is_openable
 from ._movies import (
     MOVIE_SUFFIXES,
     find_movie,
@@ -39,6 +40,7 @@ __all__ = [
     "find_movie",
     "for_root",
     "is_frame_folder",
+    "is_openable",
     "load_analysis",
     "open_channels",
     "open_movie",

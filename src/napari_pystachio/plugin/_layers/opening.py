@@ -23,7 +23,9 @@ from .building import (
 
 
 def layers_of_movie(path: Path, settings: Settings) -> list[LayerData]:
-    movie, second = io.open_channels(path, settings.reading, two_colours=True)
+    movie, second = io.open_channels(
+        path, settings.reading, two_colours=True, needed_frames=settings.image.end_frame
+    )
     study = Study(io.root_of(path).name, Inputs(movie, second))
     study.layout = layout_of(with_stored_layout(Settings(), path).given)
     return list(_images(study))

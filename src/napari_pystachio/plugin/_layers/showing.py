@@ -143,3 +143,16 @@ def fill_view(viewer: Any, layer: Layer) -> None:
     viewer.scene.camera.zoom = 0.95 * min(
         np.divide(viewer.canvas.size, high - low + layer.extent.step[-2:])
     )
+
+
+def go_to(viewer: Any, study: Study, channel: str, frame: int) -> None:
+    geometry = study.geometry_of(channel)
+    world = geometry.to_world(np.array([[frame, *geometry.held, 0, 0]]))[0]
+    axis = viewer.dims.ndim - len(world)
+    if axis >= 0:
+        viewer.dims.set_point(axis, world[0])
+
+
+def go_to_first_light(viewer: Any, study: Study, channel: str) -> None:
+    if (frame := study.analysis.channel(channel).values.get("laser_on_frame")) is not None:
+        go_to(viewer, study, channel, frame)
