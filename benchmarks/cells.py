@@ -1,11 +1,14 @@
 """Accuracy of copy numbers and of segmentation: python benchmarks/cells.py"""
 
 import sys
+import warnings
 
 import numpy as np
+import scipy
 import tifffile
 from _outside import SHARED
 
+from napari_pystachio import core
 from napari_pystachio.core._movie import as_movie
 from napari_pystachio.core._progress import Progress
 from napari_pystachio.core._source import Source
@@ -78,6 +81,36 @@ def outside_data():
     print(f"Bright field: {found.max()} found, {hits} of {truth.max():.0f} matched at IoU > 0.5")
 
 
+def rough(mask):
+    """As if drawn in haste: a pixel too large, shifted, and wavering by 0.7 px."""
+    waves = scipy.ndimage.gaussian_filter(
+        np.random.default_rng(0).normal(size=(2, *mask.shape)), 5, axes=(1, 2)
+    )
+    places = np.indices(mask.shape) + 0.7 * waves / waves.std() + 0.6
+    return scipy.ndimage.map_coordinates(scipy.ndimage.grey_dilation(mask, 3), places, order=0)
+
+
+def foci_on_a_pool():
+    print("\n| outlines | recall | precision | count over truth, 16 to 84 % |\n|---|---|---|---|")
+    made = simulate(
+        Settings(preset="bacteria", pool_molecules=20, num_frames=35, seed=7).simulation, Progress()
+    )
+    first = made.truth[made.truth["frame"] == made.truth["frame"].min()]
+    for name, mask, keys in [
+        ("true", made.mask, {}),
+        ("rough", rough(made.mask), {}),
+        ("found in the fluorescence", None, {"find_cells": True}),
+        ("none", None, {}),
+    ]:
+        tables = core.analyse(made.movie, Settings(I_single=10_000, **keys), mask=mask).tables
+        scores, foci = core.compare(tables["spots"], made.truth), tables["stoichiometry_data"]
+        distance, nearest = scipy.spatial.KDTree(first[["x", "y"]]).query(foci[["x", "y"]])
+        ratios = (foci["stoichiometry"] / first["molecules"].to_numpy()[nearest])[distance < 2]
+        low, high = ratios.quantile([0.16, 0.84])
+        found = f"{scores['recall']:.2f} | {scores['precision']:.2f}"
+        print(f"| {name} | {found} | {low:.2f} to {high:.2f} |")
+
+
 def main():
     print(f"{'cells':34}{'true':>6}{'auto ± SD':>14}{'in 95 %':>9}{'classic':>9}")
     for name, keys in {
@@ -90,6 +123,8 @@ def main():
     report("rod touching two of 200", [sandwich(seed) for seed in SEEDS], 20, rows=slice(1))
     if SHARED.is_dir():
         outside_data()
+    warnings.simplefilter("ignore")
+    foci_on_a_pool()
 
 
 if __name__ == "__main__":

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from .._result import Array
+from ..cytoplasm import Cytoplasm
 from ._camera import Noise, saturation_level, standardise
 from ._candidates import background_grid, cell_side, find_candidates
 from ._fitting import MOST_TOGETHER, make_workspace
 from ._glow import keep_summits
-from ._optics import FIELDS, GONE, STATE, STRENGTH, Optics, X, Y
+from ._optics import FIELDS, FLUX, GONE, SIGNIFICANCE, STATE, STRENGTH, Optics, X, Y
 from ._refining import refine
 
 _CANDIDATE_MARGIN = 0.3  # the fit may find a spot this much more significant than the filter did
@@ -26,8 +27,11 @@ class Searcher:
     After a search, `frame` holds the frame in noise units and `light` the image of its spots.
     """
 
-    def __init__(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
-        self._dtype = dtype
+    def __init__(
+        self, shape: tuple[int, ...], dtype: np.dtype[Any], cytoplasm: Cytoplasm | None = None
+    ) -> None:
+        self._dtype, self._cytoplasm = dtype, cytoplasm
+        self._doubt: Array | None = None
         self.frame, self.light, self._flat, self._filtered = np.empty((4, *shape), np.float32)
 
     def search(
@@ -37,6 +41,9 @@ class Searcher:
         deviation = math.sqrt(noise.variance)
         ceiling = (saturation_level(counts, self._dtype, noise) - noise.level) / deviation
         optics = optics._replace(saturation=ceiling * (1 - 1e-5))
+        if self._cytoplasm is not None:
+            glow = self._cytoplasm.glow(counts)
+            counts, self._doubt = counts - glow, self._cytoplasm.doubt(glow)
         standardise(counts, noise.level, deviation, optics, self.frame)
         self.light.fill(0)
         spots = self._add(np.empty((0, FIELDS)), self.frame, optics, least, false_splits)
@@ -45,6 +52,9 @@ class Searcher:
         height, width = counts.shape
         spots[:, X] = spots[:, X].clip(-_EDGE_PX, width - _EDGE_PX)
         spots[:, Y] = spots[:, Y].clip(-_EDGE_PX, height - _EDGE_PX)
+        if self._doubt is not None:
+            spots[:, SIGNIFICANCE] /= _at(self._doubt, spots)
+            spots = spots[spots[:, SIGNIFICANCE] >= least]
         return keep_summits(spots, self.frame, optics, self._filtered)
 
     def scores(self, optics: Optics) -> Array:
@@ -69,6 +79,9 @@ class Searcher:
         self, known: Array, image: Array, optics: Optics, least: float, false_splits: float
     ) -> Array:
         new = find_candidates(image, optics, least - _CANDIDATE_MARGIN, self._flat, self._filtered)
+        if self._doubt is not None:
+            scores = new[:, FLUX] / (2 * math.sqrt(math.pi * optics.sigma_x * optics.sigma_y))
+            new = new[scores > (least - _CANDIDATE_MARGIN) * _at(self._doubt, new)]
         if not len(new):
             return known
         count = len(known) + len(new)
@@ -82,3 +95,8 @@ class Searcher:
         work = make_workspace(optics, image.shape)
         refine(self.frame, self.light, spots, count, least, split_gain, optics, work)
         return spots[spots[:, STATE] != GONE]
+
+
+def _at(image: Array, spots: Array) -> Array:
+    rows, columns = spots[:, [Y, X]].round().clip(0, np.subtract(image.shape, 1)).astype(int).T
+    return image[rows, columns]

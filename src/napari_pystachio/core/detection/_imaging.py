@@ -13,6 +13,7 @@ from .._movie import read_counts
 from .._progress import map_on_threads
 from .._result import Array
 from .._source import Source
+from ..cytoplasm import Cytoplasm, learn_cytoplasm
 from ..settings import DetectionSettings
 from ._camera import Noise, measure_noise, tile_moments
 from ._chance import score_for
@@ -48,11 +49,13 @@ class Imaging:
     optics: Optics
     psf_spots: int | None  # how many spots gave the PSF's width; None where the user did
     faint: bool  # whether many molecules are hard to tell from noise
+    cytoplasm: Cytoplasm | None
 
 
 def estimate_imaging(source: Source, settings: DetectionSettings) -> Imaging:
     """Learn from a few frames. Neither `false_spots` nor the SNR cut has any effect."""
-    imaging = _Sample(source, settings, _SAMPLE_PIXELS).learn()
+    cytoplasm = learn_cytoplasm(source) if settings.background_level is None else None
+    imaging = _Sample(source, settings, cytoplasm, _SAMPLE_PIXELS).learn()
     if imaging.psf_spots is not None and imaging.psf_spots < _ENOUGH_SPOTS:
         assert source.movie is not None
         pixels = source.movie.shape[1] * source.movie.shape[2]
@@ -61,7 +64,7 @@ def estimate_imaging(source: Source, settings: DetectionSettings) -> Imaging:
             for size in (_SAMPLE_PIXELS, _LARGER_SAMPLE_PIXELS)
         )
         if len(more) > len(few):
-            return _Sample(source, settings, _LARGER_SAMPLE_PIXELS).learn()
+            return _Sample(source, settings, cytoplasm, _LARGER_SAMPLE_PIXELS).learn()
     return imaging
 
 
@@ -77,13 +80,16 @@ class _Sample:
 
     _optics: Optics
 
-    def __init__(self, source: Source, settings: DetectionSettings, pixels: int) -> None:
+    def __init__(
+        self, source: Source, settings: DetectionSettings, cytoplasm: Cytoplasm | None, pixels: int
+    ) -> None:
         movie = source.movie
         assert movie is not None
         self._source, self._settings, self._dtype = source, settings, movie.dtype
+        self._cytoplasm = cytoplasm
         self._area = movie.shape[1] * movie.shape[2]
         self._indices = _spread(source.frames, pixels // self._area)
-        self._searchers = [Searcher(movie.shape[1:], movie.dtype) for _ in self._indices]
+        self._searchers = [Searcher(movie.shape[1:], movie.dtype, cytoplasm) for _ in self._indices]
         self._counts = self._each(self._read, self._indices)
 
     def learn(self) -> Imaging:
@@ -118,7 +124,9 @@ class _Sample:
         if not faint:  # plain spots need less background around them, and that is faster
             optics = optics._replace(window=_TIGHT_WINDOW)
         optics = self._with_smear(optics, spots)
-        return Imaging(self._source.frames, self._noise, optics, count, bool(faint))
+        return Imaging(
+            self._source.frames, self._noise, optics, count, bool(faint), self._cytoplasm
+        )
 
     def _with_smear(self, optics: Optics, spots: Array) -> Optics:
         frames, least = self._source.frames, score_for(0.1, self._area, optics)
@@ -131,7 +139,7 @@ class _Sample:
 
         def search(index: int) -> Array:
             counts = self._read(index)
-            searcher = Searcher(counts.shape, self._dtype)
+            searcher = Searcher(counts.shape, self._dtype, self._cytoplasm)
             return searcher.search(counts, self._noise, optics, least, _FALSE_SPLITS)
 
         now = self._each(search, indices)

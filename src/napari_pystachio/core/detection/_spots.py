@@ -116,7 +116,7 @@ def _auto(source: Source, settings: DetectionSettings, imaging: Imaging) -> _Col
 
     def find(frame: Array) -> Array:
         if not hasattr(own, "searcher"):
-            own.searcher = Searcher(shape, movie.dtype)
+            own.searcher = Searcher(shape, movie.dtype, imaging.cytoplasm)
         return own.searcher.search(frame, imaging.noise, optics, least, allowed)[:, _FIELDS]
 
     # The frames on either side have a say in which faint spots are kept.
@@ -156,7 +156,7 @@ def _blurred_share(spots: _Columns, sigma: float) -> float:
 
 
 def _cautions(spots: _Columns, imaging: Imaging, settings: DetectionSettings) -> list[Note]:
-    notes = []
+    notes = [] if imaging.cytoplasm is None else [imaging.cytoplasm.note]
     count, saturated, sigma = len(spots["x"]), int(spots["saturated"].sum()), _psf_width(imaging)
     if saturated:
         text = (
@@ -175,6 +175,8 @@ def _cautions(spots: _Columns, imaging: Imaging, settings: DetectionSettings) ->
             f"{share:.0%} of the spots overlap another or are much wider than the PSF. Some may be "
             "the glow of a cell and not molecules: look at them in the image before you use them."
         )
+        if "cell" not in spots:
+            text += " Given the cells' outlines, their glow is taken out first."
         notes.append(Note(text, warning=True))
     inside = -math.expm1(-(settings.inner_mask_radius**2) / (2 * sigma**2))
     if count and inside < _LEAST_IN_APERTURE:

@@ -23,6 +23,7 @@ _SAMPLE_SPOTS = 4000
 _RESOLVED_PX = 4.0  # nearer spots of one frame are often seen as one
 _LOST_SHARE = 2e-4
 _MOST_KINDS = 3
+_FEWEST_STEPS = 20  # for a further kind; fewer are often spots that came and went nearby
 _LEAST_TURNOVER = 0.02
 
 
@@ -70,9 +71,10 @@ def learn_step_lengths(frame: Array, x: Array, y: Array, cell: Array) -> StepLen
             for start in (0.05, 3.0, 60.0)
         ]
         scores = [_fit(following, chance, *trial) for trial in trials]
-        if max(scores) < best + penalty:
+        trial = trials[int(np.argmax(scores))]
+        if max(scores) < best + penalty or (len(counts) and trial[0].min() < _FEWEST_STEPS):
             break
-        best, (counts, mean_squares) = max(scores), trials[int(np.argmax(scores))]
+        best, (counts, mean_squares) = max(scores), trial
     # One molecule makes one step: an excess beyond that is the shape of the sample.
     order = np.argsort(mean_squares)
     shares = np.diff(np.minimum(np.cumsum(counts[order]) / max(len(spots), 1), 1), prepend=0)

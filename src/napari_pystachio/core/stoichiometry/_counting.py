@@ -1,11 +1,14 @@
 """From trajectories to molecules: the order of the work."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from .._errors import InputError
 from .._result import Array, Note, Result
 from .._source import Source
+from ..cytoplasm import without_cytoplasm
 from ..settings import StoichiometrySettings
 from ._bleaching import Bleaching, fit_bleaching
 from ._estimators import Conditions, blink_rate
@@ -135,6 +138,9 @@ def _trace(
     source.progress.update("Measuring traces")
     known = tracks if spots is None or spots.empty else spots
     neighbours = neighbours_from(known) if settings.method == "auto" else None
+    if neighbours is not None:
+        lit = replace(source, frames=frames)
+        source = without_cytoplasm(lit, neighbours.frame, neighbours.xy, neighbours.sigma)
     traces, scale_error = measure(
         source, with_gaps_and_tails(tracked, frames.stop), aperture, neighbours
     )

@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+import scipy
+from scipy.spatial import cKDTree
+
+from napari_pystachio import core
+from napari_pystachio.core._movie import as_movie
+from napari_pystachio.core._source import Source
+from napari_pystachio.core.cytoplasm import learn_cytoplasm
+
+pytestmark = pytest.mark.filterwarnings("ignore::napari_pystachio.core.AnalysisWarning")
+GIVEN = core.Settings(I_single=10_000)
+
+
+def cells(**keys):
+    small = {"frame_size": 160, "num_frames": 12, "num_dark_frames": 0, "seed": 3}
+    return core.simulate(core.Settings(preset="bacteria", **small | keys))
+
+
+def learnt(movie, mask):
+    return learn_cytoplasm(Source(as_movie(movie), range(len(movie)), mask=mask))
+
+
+@pytest.mark.parametrize(("shape", "pool"), [("rod", 30), ("round", 150)])
+def test_foci_on_a_pool_are_found_and_counted(shape, pool):
+    made = cells(cell_shape=shape, pool_molecules=pool, defocus_depth=2)
+    analysis = core.analyse(made.movie, GIVEN, mask=made.mask)
+    scores = core.compare(analysis.tables["spots"], made.truth)
+    assert scores["precision"] > 0.97
+    assert scores["recall"] > 0.85
+    foci, first = analysis.tables["stoichiometry_data"], made.truth.query("frame == 0")
+    _, nearest = cKDTree(first[["x", "y"]]).query(foci[["x", "y"]])
+    ratios = foci["stoichiometry"] / first["molecules"].to_numpy()[nearest]
+    assert ratios.median() == pytest.approx(1, abs=0.07)
+
+
+def test_the_glow_is_found_though_the_mask_is_shifted_and_too_large():
+    made = cells(pool_molecules=100, num_spots=0)
+    mask = np.roll(scipy.ndimage.grey_dilation(made.mask, 3), (1, -1), (0, 1))
+    frame = made.movie[0].astype(np.float32)
+    left = frame - learnt(made.movie, mask).glow(frame)
+    assert left[made.mask > 0].std() < 0.25 * frame[made.mask > 0].std()
+
+
+def test_a_patchy_pool_is_no_focus(scenes):
+    movie, mask = scenes.rod_cells(seed=4)
+    analysis = core.analyse(movie, GIVEN.replace(copy_number=True), mask=mask)
+    assert analysis.tables["copy_numbers"]["molecules_in_pool"].mean() > 95
+    assert any("dim foci are missed" in warning for warning in analysis.warnings)
+
+
+@pytest.mark.parametrize("foci", [2, 8])
+def test_bright_foci_alone_are_not_taken_for_a_glow(foci):
+    made = cells(max_spot_molecules=25, num_spots=foci)
+    assert learnt(made.movie, made.mask) is None
+
+
+def test_a_region_drawn_on_plain_background_has_no_glow():
+    y, x = np.indices((128, 128))
+    light = 2000 * np.exp(-((x - 64) ** 2 + (y - 64) ** 2) / 30**2 / 2)
+    movie = np.random.default_rng(0).normal(500 + light, 100, (4, 128, 128))
+    assert learnt(movie, (np.hypot(x - 64, y - 64) < 30).astype(int)) is None
+
+
+@pytest.mark.parametrize("mask", [np.ones((160, 160), int), np.eye(160, dtype=int)])
+def test_masks_with_no_background_or_no_body(mask):
+    assert learnt(cells(pool_molecules=30).movie, mask) is None
+
+
+def test_the_scale_of_the_counts_and_the_threads_do_not_matter():
+    made = cells(pool_molecules=30, num_frames=4)
+    plain = core.detect(made.movie, core.Settings(num_procs=1), mask=made.mask)
+    scaled = core.detect(made.movie / 64 - 3, core.Settings(num_procs=2), mask=made.mask)
+    np.testing.assert_allclose(scaled[["x", "y"]], plain[["x", "y"]], atol=0.02)
