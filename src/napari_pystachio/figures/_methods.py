@@ -74,6 +74,8 @@ def _tracking(
             f"Intensities are sums within {detection.inner_mask_radius} px, less the "
             "local background."
         )
+        if values.get("cell_glow_removed"):
+            yield "Each cell's diffuse fluorescence was first subtracted as an even fill."
     if "linking" in methods:
         rule = (
             "where the link was unambiguous"

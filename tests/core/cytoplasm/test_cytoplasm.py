@@ -72,3 +72,29 @@ def test_the_scale_of_the_counts_and_the_threads_do_not_matter():
     plain = core.detect(made.movie, core.Settings(num_procs=1), mask=made.mask)
     scaled = core.detect(made.movie / 64 - 3, core.Settings(num_procs=2), mask=made.mask)
     np.testing.assert_allclose(scaled[["x", "y"]], plain[["x", "y"]], atol=0.02)
+
+
+def test_outlines_from_the_glow_itself_are_warned_of():
+    made = cells(pool_molecules=30)
+    for keys, mask, warned in ({"find_cells": True}, None, True), ({}, made.mask, False):
+        analysis = core.analyse(made.movie, GIVEN.replace(**keys), mask=mask)
+        assert analysis.results["cell_glow_removed"]
+        assert any("their own glow" in warning for warning in analysis.warnings) == warned
+
+
+@pytest.mark.parametrize("pool", [0, 8])
+def test_counts_in_glowing_cells_with_no_outlines_are_warned_of(pool):
+    warnings = core.analyse(cells(pool_molecules=pool).movie, GIVEN).warnings
+    assert any("glowing cells" in warning for warning in warnings) == bool(pool)
+
+
+def test_wide_spots_in_regions_of_their_own_are_no_glow():
+    keys = {"spot_width": 3.5, "I_single": 200_000, "diffusion_coeff": 0, "spot_spacing": 32}
+    made = core.simulate(core.Settings(**keys, num_spots=6, num_frames=4, seed=0))
+    y, x = np.indices(made.movie.shape[1:])
+    places = made.truth.query("frame == 0")
+    mask = sum(
+        label * (np.hypot(x - spot.x, y - spot.y) < 9)
+        for label, spot in enumerate(places.itertuples(), 1)
+    )
+    assert len(core.detect(made.movie, mask=mask)) == len(made.truth)

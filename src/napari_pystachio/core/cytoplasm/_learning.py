@@ -14,6 +14,7 @@ _STAGE = "Measuring the cells' glow"
 _FRAMES = 4
 _SHORTEST = 16  # px: one focus fills a smaller cell
 _AREAS = (100, 6000)  # px; a larger cell is plain background
+_LEAST_BRIGHT_AREA = 70  # px above half the peak; the widest PSF has 53
 _LEAST_GLOW = 1.5  # times the noise of a pixel
 _LEAST_EDGE, _LEAST_SEEN = 0.25, 0.6  # times that noise, and of the fitted edges
 _WINDOW = 128  # px: the part of the image on which the look is fitted
@@ -34,11 +35,14 @@ class Cytoplasm:
 
     @property
     def note(self) -> Note:
-        text = "The cells' even glow was taken out before their foci were sought and measured."
+        text = (
+            "The cells' even glow was taken out before their foci were sought and measured. "
+            "Outlines that follow the foci's own light make their counts too low."
+        )
         if self.masks_spots:
             text += (
-                " What is left of it is rough, so dim foci are missed and others may be counted "
-                "too high. Closer outlines help, unless the glow itself is patchy."
+                " What is left of the glow is rough, so dim foci are missed and others may be "
+                "counted too high. Closer outlines help, unless the glow itself is patchy."
             )
         return Note(text, warning=self.masks_spots)
 
@@ -76,7 +80,8 @@ def learn_cytoplasm(source: Source) -> Cytoplasm | None:
     look = _fit_look(source, mean, mean_noise, labels, typical)
     fills = Fills.of(outlines, sky, look, labels.size)
     glow = fills.image(fills.peaks(mean, mean_noise), mean.shape)
-    if not _looks_like_spots(glow, mean, noise):
+    bright_area = np.median((fills.images > 0.5).sum(axis=0))
+    if bright_area < _LEAST_BRIGHT_AREA or not _looks_like_spots(glow, mean, noise):
         return None
     found = _judge(fills, frames, noise)
     return found if found.unevenness < _MOST_UNEVEN else None

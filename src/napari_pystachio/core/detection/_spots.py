@@ -145,6 +145,7 @@ def _describe(imaging: Imaging, settings: DetectionSettings) -> dict[str, Any]:
         "psf_width_px": None if imaging.psf_spots == 0 else _psf_width(imaging),
         "background": imaging.noise.level if given is None else given,
         "noise": math.sqrt(imaging.noise.variance),
+        "cell_glow_removed": imaging.cytoplasm is not None,
     }
 
 

@@ -9,12 +9,13 @@ from .._mask_table import mask_as_result, mask_of, with_cells
 from .._result import Note, Result, merge
 from .._source import Source
 from ..cells import count_copies, segment_cells
+from ..cytoplasm import learn_cytoplasm
 from ..detection import find_spots
 from ..diffusion import measure_diffusion
 from ..illumination import find_laser_on
 from ..linking import link_spots
 from ..scoring import compare
-from ..settings import Settings
+from ..settings import CellSettings, Settings
 from ..stoichiometry import count_molecules
 from ._feeds import Feed
 
@@ -36,7 +37,14 @@ def mask(feed: Feed, so_far: Result, settings: Settings) -> Result:
 
 
 def detection(feed: Feed, so_far: Result, settings: Settings) -> Result:
-    return find_spots(lit_source(feed, so_far), settings.detection)
+    found = find_spots(lit_source(feed, so_far), settings.detection)
+    if feed.source.mask is None and found.values.get("cell_glow_removed"):
+        text = (
+            "The cells were outlined from their own glow, so foci may be counted about a quarter "
+            "too low. For counts, give a mask_file from a bright-field or phase image."
+        )
+        return merge([found, Result(notes=(Note(text, warning=True),))])
+    return found
 
 
 def linking(feed: Feed, so_far: Result, settings: Settings) -> Result:
@@ -60,6 +68,12 @@ def stoichiometry(
         calibration_movie=calibration_movie,
         aperture=aperture_of(settings),
     )
+    if counted.values.get("n_foci_counted") and _has_unoutlined_glow(feed, so_far, settings):
+        text = (
+            "The foci lie in glowing cells, whose light adds to their counts and can pass for "
+            "spots. Draw the cells or give a mask_file, and it is taken out."
+        )
+        counted = merge([counted, Result(notes=(Note(text, warning=True),))])
     laser_on = so_far.values.get("laser_on_frame")
     if laser_on is None and len(tracks) and "spot_intensity" in tracks:
         text = (
@@ -74,6 +88,15 @@ def stoichiometry(
         )
         return merge([counted, Result(notes=(Note(text, warning=True),))])
     return counted
+
+
+def _has_unoutlined_glow(feed: Feed, so_far: Result, settings: Settings) -> bool:
+    classic = settings.stoichiometry.method == "classic"
+    if classic or feed.source.movie is None or mask_of(so_far) is not None:
+        return False
+    source = lit_source(feed, so_far)
+    labels = segment_cells(source, CellSettings(), source.frames.start)
+    return learn_cytoplasm(replace(source, mask=labels)) is not None
 
 
 def cells(feed: Feed, so_far: Result, settings: Settings) -> Result:
