@@ -49,3 +49,8 @@ def cells_at(mask: Array, x: Array, y: Array) -> Array:
     cells = np.zeros(len(x), np.int64)
     cells[inside] = mask[rows, columns]
     return cells
+
+
+def renumbered(labels: Array) -> Array:
+    """`labels` with its cells numbered from 1, in order."""
+    return np.searchsorted(np.union1d(labels, 0), labels).astype(np.int32)

@@ -7,6 +7,7 @@ import scipy
 import skimage
 
 from .._errors import InputError
+from .._mask_table import renumbered
 from .._result import Array
 
 _WHITE = 255  # a lone value this high means "cell", not the number of a cell
@@ -67,4 +68,4 @@ def _blobs(inside: Array) -> Array:
     specks = inside & (np.bincount(blobs.ravel()) < _SPECK)[blobs]
     beside = scipy.ndimage.maximum_filter(np.where(specks, 0, blobs), 3)
     blobs = np.where(specks & (beside > 0), beside, blobs)
-    return skimage.segmentation.relabel_sequential(blobs)[0].astype(np.int32)
+    return renumbered(blobs)

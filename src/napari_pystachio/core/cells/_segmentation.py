@@ -4,6 +4,7 @@ import numpy as np
 import scipy
 import skimage
 
+from .._mask_table import renumbered
 from .._progress import Progress
 from .._result import Array
 from .._source import Source
@@ -33,7 +34,7 @@ def segment_cells(source: Source, settings: CellSettings, laser_on_frame: int) -
     else:
         sign = -1 if settings.cell_image == "phase" else 1
         labels = _ridge_cells(sign * image, width, source.progress)
-    return skimage.segmentation.relabel_sequential(labels)[0].astype(np.int32)
+    return renumbered(labels)
 
 
 def _glowing_cells(image: Array, width: float | None, progress: Progress) -> Array:

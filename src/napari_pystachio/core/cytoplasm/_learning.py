@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
+from .._mask_table import renumbered
 from .._movie import read_counts
 from .._result import Array, Note
 from .._source import Source
@@ -60,7 +61,7 @@ def learn_cytoplasm(source: Source) -> Cytoplasm | None:
     """From the first of `source.frames`. None with no mask, or where it would not help."""
     if source.movie is None or source.mask is None or not source.frames:
         return None
-    labels = np.searchsorted(np.union1d(source.mask, 0), source.mask)
+    labels = renumbered(source.mask)
     areas = np.bincount(labels.ravel())
     outlines = []
     for label, box in enumerate(scipy.ndimage.find_objects(labels), 1):
@@ -149,7 +150,7 @@ def _fit_look(source: Source, image: Array, noise: float, labels: Array, middle:
     centre = np.divmod(middle.pixels.flat[middle.depth.argmax()], labels.shape[1])
     half = max(_WINDOW // 2, max(middle.depth.shape))
     part = tuple(slice(max(at - half, 0), at + half) for at in centre)
-    image, labels = image[part], np.searchsorted(np.union1d(labels[part], 0), labels[part])
+    image, labels = image[part], renumbered(labels[part])
     boxes = scipy.ndimage.find_objects(labels)
     outlines = [Outline.of(labels, label, box) for label, box in enumerate(boxes, 1)]
     if (sky := sky_around(labels, outlines)) is None:
