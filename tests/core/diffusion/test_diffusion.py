@@ -174,15 +174,16 @@ def test_spots_that_merge_and_part_do_not_lend_still_ones_a_motion():
     assert is_compatible_with_0(measure(tracks).values)
 
 
+@pytest.mark.filterwarnings("ignore::napari_pystachio.core.AnalysisWarning")
 def test_swaps_are_corrected_and_warned_of():
     keys = {"num_spots": 250, "frame_size": 200, "diffusion_coeff": 5, "num_frames": 60, "seed": 0}
     made = core.simulate(core.Settings(**keys, exposure_time=0.005))
-    with pytest.warns(core.AnalysisWarning) as warned:
-        found = core.analyse(made.movie).results
+    analysis = core.analyse(made.movie)
+    found = analysis.results
     low, high = found["diffusion_coefficient_interval"]
     assert found["diffusion_coefficient"] / found["swap_correction"] < 4.6
     assert low < 5 < high < 5.6
-    assert any("pass each other" in str(warning.message) for warning in warned)
+    assert any("pass each other" in warning for warning in analysis.warnings)
 
 
 def test_tracks_from_elsewhere_are_not_taken_to_have_swapped():
