@@ -98,3 +98,13 @@ def test_wide_spots_in_regions_of_their_own_are_no_glow():
         for label, spot in enumerate(places.itertuples(), 1)
     )
     assert len(core.detect(made.movie, mask=mask)) == len(made.truth)
+
+
+def test_foci_on_a_glow_are_still_flagged_as_saturated():
+    made = cells(pool_molecules=30, max_spot_molecules=12, num_frames=4)
+    movie = made.movie.clip(0, 4095)
+    spots = core.detect(movie, mask=made.mask)
+    assert spots.attrs["cell_glow_removed"]
+    peaks = movie[spots["frame"], spots["y"].round().astype(int), spots["x"].round().astype(int)]
+    assert (peaks == 4095).sum() > 20
+    assert spots["saturated"][peaks == 4095].all()

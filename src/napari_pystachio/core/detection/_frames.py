@@ -39,11 +39,13 @@ class Searcher:
     ) -> Array:
         """The spots whose significance is `least` or more. With no `false_splits`, none splits."""
         deviation = math.sqrt(noise.variance)
-        ceiling = (saturation_level(counts, self._dtype, noise) - noise.level) / deviation
-        optics = optics._replace(saturation=ceiling * (1 - 1e-5))
+        ceiling = saturation_level(counts, self._dtype, noise)
+        optics = optics._replace(saturation=(ceiling - noise.level) / deviation * (1 - 1e-5))
         if self._cytoplasm is not None:
             glow = self._cytoplasm.glow(counts)
-            counts, self._doubt = counts - glow, self._cytoplasm.doubt(glow)
+            self._doubt = self._cytoplasm.doubt(glow)
+            # Clipped pixels stay at the ceiling, which is how the fit knows them.
+            counts = np.where(counts < ceiling, counts - glow, counts)
         standardise(counts, noise.level, deviation, optics, self.frame)
         self.light.fill(0)
         spots = self._add(np.empty((0, FIELDS)), self.frame, optics, least, false_splits)
