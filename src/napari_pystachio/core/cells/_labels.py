@@ -59,7 +59,7 @@ def _from_colours(image: Array) -> Array:
     if (image == image[..., :1]).all():
         return image[..., 0]
     codes = image.astype(float) @ [65536.0**2, 65536.0, 1.0]
-    return np.searchsorted(np.union1d(codes, 0), codes)
+    return renumbered(codes)
 
 
 def _blobs(inside: Array) -> Array:

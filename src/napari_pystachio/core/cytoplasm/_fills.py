@@ -31,6 +31,7 @@ class Look(NamedTuple):
 class Outline:
     pixels: Array  # flat indices of a box around the cell
     depth: Array  # of each, below the outline; negative outside
+    centre: tuple[int, int]  # the row and column of the deepest
 
     @classmethod
     def of(cls, labels: Array, label: int, box: tuple[slice, slice]) -> "Outline":
@@ -42,7 +43,8 @@ class Outline:
         inside = labels[np.ix_(rows, columns)] == label
         below, above = map(scipy.ndimage.distance_transform_edt, (inside, ~inside))
         depth = np.where(inside, below - 0.5, 0.5 - above)
-        return cls(rows[:, None] * labels.shape[1] + columns, depth)
+        row, column = divmod(int(depth.argmax()), len(columns))
+        return cls(rows[:, None] * labels.shape[1] + columns, depth, (rows[row], columns[column]))
 
     def fill(self, look: Look) -> Array:
         """The thickness of a cell that is round in section, blurred, with a peak of 1."""
@@ -99,7 +101,7 @@ class Fills:
         return peaks
 
 
-def smoothed_noise(noise: Any) -> Any:
+def smoothed_noise(noise: float) -> float:
     return noise / (2 * np.sqrt(np.pi) * SMOOTHING)
 
 
@@ -108,8 +110,7 @@ def sky_around(labels: Array, outlines: list[Outline]) -> Array | None:
     clear = np.argwhere(scipy.ndimage.distance_transform_edt(labels == 0)[::2, ::2] > _SKY_GAP) * 2
     if len(clear) < _SKY_PIXELS:
         return None
-    deepest = [outline.pixels.flat[outline.depth.argmax()] for outline in outlines]
-    centres = np.column_stack(np.divmod(deepest, labels.shape[1]))
+    centres = [outline.centre for outline in outlines]
     return clear[scipy.spatial.KDTree(clear).query(centres, _SKY_PIXELS)[1]] @ [labels.shape[1], 1]
 
 

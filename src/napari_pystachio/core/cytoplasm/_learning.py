@@ -111,7 +111,8 @@ def _judge(fills: Fills, frames: Array, noise: float) -> Cytoplasm:
     glows = np.array([fills.image(fills.peaks(one, noise), one.shape) for one in frames])
     glow = glows.mean(axis=0)
     bright = max(np.quantile(glow.ravel()[fills.core], 0.7), noise)
-    inner_noise = max(_noise_at(frames, np.flatnonzero(glow >= min(bright, glow.max()))), noise)
+    inside = glow >= min(bright, glow.max())
+    inner_noise = max(_noise_at(frames, np.flatnonzero(inside)), noise)
     rest = frames - glows
     rest -= np.median(rest.reshape(len(rest), -1)[:, fills.sky.ravel()], axis=1)[:, None, None]
     rest = scipy.ndimage.gaussian_filter(rest, SMOOTHING, axes=(1, 2))
@@ -128,7 +129,6 @@ def _judge(fills: Fills, frames: Array, noise: float) -> Cytoplasm:
     steepness = _steepness(glow)
     rim = steepness >= 0.7 * np.quantile(steepness[glow > 0.1 * glow.max()], 0.9)
     gain = (inner_noise**2 - noise**2) / bright
-    inside = glow >= min(bright, glow.max())
     unevenness, wobble = spread(glow, inside), spread(steepness, rim)
     astray = max(unevenness * bright, wobble * np.median(steepness[rim]))
     masks_spots = bool(_MISFIT_WEIGHT * astray > 1.5 * inner_noise)
@@ -147,9 +147,8 @@ def _noise_at(frames: Array, pixels: Array) -> float:
 
 def _fit_look(source: Source, image: Array, noise: float, labels: Array, middle: Outline) -> Look:
     """The look that best explains the cells around `middle`, if brighter pixels matter less."""
-    centre = np.divmod(middle.pixels.flat[middle.depth.argmax()], labels.shape[1])
     half = max(_WINDOW // 2, max(middle.depth.shape))
-    part = tuple(slice(max(at - half, 0), at + half) for at in centre)
+    part = tuple(slice(max(at - half, 0), at + half) for at in middle.centre)
     image, labels = image[part], renumbered(labels[part])
     boxes = scipy.ndimage.find_objects(labels)
     outlines = [Outline.of(labels, label, box) for label, box in enumerate(boxes, 1)]
