@@ -1,6 +1,5 @@
 """An analysis in a few lines, for the terminal, the dock and the report."""
 
-import re
 from collections.abc import Callable, Iterator, Mapping
 from html import escape
 from typing import Any
@@ -36,16 +35,11 @@ def summary_html(analysis: Analysis, reword: Callable[[str], str] = str) -> str:
         f'<p class="warning"><b>⚠</b> {escape(reword(text))}</p>' for text in analysis.warnings
     ]
     rows = [
-        f"<tr><td>{escape(label)}&nbsp;&nbsp;</td><td>{_in_pieces(escape(text))}</td></tr>"
+        f"<tr><td>{escape(label)}&nbsp;&nbsp;</td><td>{escape(text)}</td></tr>"
         for label, text in summarise(analysis)
     ]
     notes = [f"<p>{escape(reword(note.text))}</p>" for note in analysis.notes if not note.warning]
     return "".join([*warnings, "<table>", *rows, "</table>", *notes])
-
-
-def _in_pieces(text: str) -> str:
-    """`text` with its interval and its count kept whole, where a narrow dock breaks the line."""
-    return re.sub(r"\(95 %.*\)|n = .*", lambda found: found[0].replace(" ", "&nbsp;"), text)
 
 
 def _tracking(values: Mapping[str, Any]) -> Iterator[Row]:
