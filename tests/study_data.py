@@ -59,6 +59,15 @@ def bleaching_traces(rng, fluorophores, *, frames=120, isingle=1000):
     return pd.DataFrame({"trajectory": ids, "frame": frame, "intensity": intensity})
 
 
+def pooled_alone(assay, analysis):
+    """What a study's fit gives for a condition of one movie, by the names of the results."""
+    member = BatchMember(Path("m"), "m", analysis.settings, "a", "m")
+    known = analysis.settings, analysis.calibration, 0, None, analysis.results
+    movie = StudyMovie(member, *known, {}, {}, "", frozenset(), True)
+    samples = assay.calibrated([assay.sample(movie, analysis, "", assay.MAX_ROWS)])
+    return {str(key): each for key, each in assay.fit(samples, None).estimates.items()}
+
+
 class MeanAssay(Assay):
     """The mean of the molecules' values, in place of a fit."""
 

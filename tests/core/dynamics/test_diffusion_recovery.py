@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from study_data import pooled_alone
 
 from napari_pystachio import core
 from napari_pystachio.core.base._calibration import Calibration
@@ -10,6 +11,7 @@ from napari_pystachio.core.dynamics._diffusion_recovery import (
     level_shares,
 )
 from napari_pystachio.core.imaging._source import Source
+from napari_pystachio.core.workflow.study._diffusion import DiffusionAssay
 
 pytestmark = pytest.mark.filterwarnings("ignore::napari_pystachio.core.AnalysisWarning")
 
@@ -48,6 +50,8 @@ def test_d_is_corrected_for_the_smears_that_are_missed():
     assert uncorrected.results["diffusion_coefficient"] < 0.87 * 6
     unchecked = core.analyse(movie, core.Settings(**KEYS, exposure_time=0.01, checks=False))
     assert unchecked.results["diffusion_coefficient"] == found["diffusion_coefficient"]
+    in_a_study = pooled_alone(DiffusionAssay(core.Progress()), unchecked)["diffusion_coefficient"]
+    assert in_a_study.value == pytest.approx(found["diffusion_coefficient"], rel=0.005)
 
 
 def test_bright_smears_need_little_correction():

@@ -26,6 +26,7 @@ Within this package a "step" is the displacement from one spot of a trajectory t
 
 from ._binding_traces import ResidenceOfTraces, analyse_binding_traces
 from ._diffusion import analyse_diffusion, measure_diffusion
+from ._diffusion_recovery import RecoveredDiffusion
 from ._diffusion_result import Diffusion
 from ._lifetimes import Lifetimes
 from ._maps import MIN_SPOTS, SpatialMap, map_bound_share, map_bound_time, map_diffusion
@@ -45,6 +46,7 @@ __all__ = [
     "SITE_RADIUS_UM",
     "Diffusion",
     "Lifetimes",
+    "RecoveredDiffusion",
     "Residence",
     "ResidenceOfTraces",
     "Runs",

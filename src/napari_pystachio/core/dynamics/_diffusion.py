@@ -25,7 +25,7 @@ from ..tracking import Tracks, link_spots
 from ._axial_diffusion import axial_diffusion_coefficient
 from ._confinement import is_anticorrelated
 from ._diffusion_checks import check_radius
-from ._diffusion_recovery import DiffusionRecovery
+from ._diffusion_recovery import DiffusionRecovery, RecoveredDiffusion
 from ._diffusion_result import Diffusion
 from ._diffusion_states import pooled_hmm_result
 from ._estimators import (
@@ -224,7 +224,7 @@ def measure_diffusion(
     clock: Callable[[IntArray], IntArray] = np.asarray,
     frames_averaged: int = 1,
     checks: bool = True,
-    recovery: DiffusionRecovery | None = None,
+    recovery: DiffusionRecovery | RecoveredDiffusion | None = None,
 ) -> Diffusion:
     """Measure diffusion in a table of trajectories.
 
@@ -249,8 +249,9 @@ def measure_diffusion(
         The length of the running mean that the movie has been through, or 1.
     checks : bool
         Whether to check the pooled numbers against the data.
-    recovery : DiffusionRecovery, optional
-        The movie of the tracks. With it, D is corrected for the steps that smearing loses.
+    recovery : DiffusionRecovery or RecoveredDiffusion, optional
+        The movie of the tracks, or what was measured in it. With it, D is corrected for the steps
+        that smearing loses.
     """
     trajectories = TrajectoryTable.of(tracks, source, clock)
     sums, pairs, squares, bootstrap = _accumulate_sums(

@@ -38,6 +38,8 @@ class Diffusion(Result):
     free_diffusion_coefficient: Estimate | None = None
     radius_correction: float | None = if_known()
     swap_correction: float | None = if_known()
+    smear_recovery: float | None = if_known()  # the share of their D that added molecules gave
+    smear_recovery_error: float | None = if_known()
     blur_coefficient: float | None = if_known()
     n_states: int | None = if_known()
     state_diffusion_coefficients: list[float] | None = if_known()

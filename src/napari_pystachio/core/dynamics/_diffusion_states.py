@@ -80,7 +80,7 @@ def pooled_hmm_result(
     *,
     linked_here: bool,
     checks: bool,
-    recovery: DiffusionRecovery | None = None,
+    recovery: DiffusionRecovery | RecoveredDiffusion | None = None,
 ) -> PooledFit:
     """Fit the diffusion HMM to all trajectories, and report D, the error and the states.
 
@@ -93,7 +93,7 @@ def pooled_hmm_result(
         Whether to correct for swaps and for the edge of the field too.
     checks : bool
         Whether to check the result against the data.
-    recovery : DiffusionRecovery, optional
+    recovery : DiffusionRecovery or RecoveredDiffusion, optional
         With it, D is corrected for the steps that smearing loses.
     """
     measurement, averaged = data.measurement, data.measurement.frames_averaged
@@ -146,6 +146,8 @@ def pooled_hmm_result(
         localization_error_nm=error,
         radius_correction=float(estimates.radius_correction),
         swap_correction=swaps.correction,
+        smear_recovery=recovered.ratio if recovered else None,
+        smear_recovery_error=recovered.error if recovered else None,
         blur_coefficient=measurement.blur,
         wrong_link_share=float(estimates.wrong_link_probability),
     )
@@ -184,13 +186,15 @@ def _typical_coefficient(estimates: StateEstimates) -> float:
 
 
 def _recover(
-    recovery: DiffusionRecovery,
+    recovery: DiffusionRecovery | RecoveredDiffusion,
     diffusion_coefficient: float,
     blur: float,
     steps: LabelledSteps,
     data: DiffusionData,
 ) -> RecoveredDiffusion | None:
     """Add molecules of this D, in µm² per unit of time, that are as bright as the mobile ones."""
+    if isinstance(recovery, RecoveredDiffusion):
+        return recovery
     table, names = data.trajectories.table, ["fitted_intensity", "significance"]
     rows = steps.positions.table_rows[steps.is_mobile]
     if not len(rows) or not set(names) <= set(table):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...base import Calibration, Note, position_columns
-from ...dynamics import Diffusion, measure_diffusion
+from ...dynamics import Diffusion, RecoveredDiffusion, measure_diffusion
 from ...imaging import FrameStatus, Source
 from ...steps import Analysis, Curation
 from ...tracking import Tracks
@@ -21,7 +21,7 @@ from ._samples import (
     warnings_of,
 )
 
-_MEASURED_COLUMNS = ["widthx", "precision_x", "precision_y"]
+_MEASURED_COLUMNS = ["widthx", "precision_x", "precision_y", "significance"]
 _FRAMES_BETWEEN_MOVIES = 100  # so that no spot has a neighbour in another movie
 _SAME_STATE_RATIO = 5.0  # in D: a treatment may slow a state this much
 _RESTING_D = 0.05  # µm²/s; states that are much slower than this are all alike
@@ -123,6 +123,7 @@ class DiffusionAssay(Assay):
             linked_here=all(each.detail.by_distance for each in samples),
             frames_averaged=linking.frames_averaged,
             checks=whole is None and settings.general.checks,
+            recovery=_mean_recovery(samples),
         )
         notes, curve = warnings_of(result), None
         if linking.error_nm:
@@ -140,6 +141,22 @@ class DiffusionAssay(Assay):
 
     def state_positions(self, states: Sequence[float]) -> list[float]:
         return list(np.log(np.add(states, _RESTING_D)) / np.log(_SAME_STATE_RATIO))
+
+
+def _mean_recovery(samples: Sequence[MovieSample]) -> RecoveredDiffusion | None:
+    """The share of D that added molecules gave, over the movies in which that was measured."""
+    measured = [
+        (own["smear_recovery"], own["smear_recovery_error"], len(each.table))
+        for each in samples
+        if (own := each.movie.results_of(each.channel)).get("smear_recovery")
+    ]
+    if not measured:
+        return None
+    ratios, errors, n_spots = np.transpose(measured)
+    weights = n_spots / n_spots.sum()
+    return RecoveredDiffusion(
+        weights @ ratios, float(np.linalg.norm(weights * errors)), np.empty(0)
+    )
 
 
 def _contemporaries(tracks: pd.DataFrame, max_rows: int) -> pd.DataFrame:
