@@ -17,16 +17,17 @@ from .base import (
     Movie,
     Note,
     Progress,
+    Stored,
     as_movie,
     choose_calibration,
 )
-from .localization import Spots
 from .settings import Settings, method_notes
 from .steps import WHOLE, Analysis
 from .tracking import Tracks, link_spots
 from .validation import Simulation
 
 _Path = str | PathLike[str]
+_DEFAULT_SETTINGS = Settings()
 _NOMINAL_SIZE = "nominal_pixel_size"  # in `attrs`: what a file's distances were divided by
 
 
@@ -70,16 +71,13 @@ def detect(
     """
     settings = settings_or_default(settings)
     inputs = _inputs(as_movie(movie), mask, settings)
-    if len(workflow.make_sources(inputs, settings, Progress())) > 1:
-        raise InputError("detect returns one channel's spots. Set use_channel, or call analyse.")
-    analysis = workflow.run_steps([Spots.STEP], inputs, settings, progress or Progress())
-    warn_of([*method_notes(settings), *analysis.channel().notes])
-    found = analysis.get(Spots)
-    assert found is not None
-    found.spots.attrs = analysis.channel().values
-    if analysis.calibration.pixel_size_origin != "default":
-        found.spots.attrs["pixel_size"] = analysis.calibration.pixel_size
-    return found.spots
+    found = Stored.of(workflow.detect_alone(inputs, settings, progress or Progress()).values())
+    warn_of([*method_notes(settings), *found.notes])
+    spots, calibration = found.tables["spots"], inputs.calibration(settings)
+    spots.attrs = found.values
+    if calibration.pixel_size_origin != "default":
+        spots.attrs["pixel_size"] = calibration.pixel_size
+    return spots
 
 
 def link(
@@ -238,7 +236,7 @@ def settings_or_default(settings: Settings | None) -> Settings:
     """The settings that a public call was given, or the defaults."""
     if settings is not None and not isinstance(settings, Settings):
         raise TypeError(f"settings must be a core.Settings, not {type(settings).__name__}.")
-    return settings or Settings()
+    return settings or _DEFAULT_SETTINGS
 
 
 def _inputs(movie: Movie | None, mask: Any, settings: Settings) -> workflow.Inputs:

@@ -1,8 +1,9 @@
 """What every step returns: typed fields, and the names under which they are stored."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import MISSING, Field, dataclass, field, fields, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, ClassVar, NamedTuple, Self, get_args
 
 import numpy as np
@@ -126,23 +127,25 @@ class Result:
         return result
 
     @classmethod
+    @cache
     def _fields(cls) -> list[tuple[str, Field[Any]]]:
         stored = (each for each in fields(cls)[2:] if "not_stored" not in each.metadata)
         return [(each.metadata.get("name", each.name), each) for each in stored]
 
 
+@cache
 def _holds(declared: Field[Any], kind: type) -> bool:
     return kind in (declared.type, *get_args(declared.type))
 
 
 def _plain(value: Any) -> Any:
     """`value` as JSON will return it: built-in types, lists for sequences, None for NaN."""
-    if isinstance(value, Mapping):
-        return {str(name): _plain(item) for name, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
-        return _plain(value.tolist())
+        value = value.tolist()
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    if isinstance(value, float) and not np.isfinite(value):
-        return None
+    if isinstance(value, Mapping):
+        return {str(name): _plain(item) for name, item in value.items()}
     return value

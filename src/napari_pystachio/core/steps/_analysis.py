@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -126,26 +127,28 @@ class Analysis:
 
     def notes_on(self, channel: str) -> tuple[Note, ...]:
         """The notes that can bear on one channel's results. All bear on what two channels share."""
+        return ranked(note for own, note in self._notes if channel in (WHOLE, own) or own == WHOLE)
+
+    @cached_property
+    def _notes(self) -> list[tuple[str, Note]]:
+        """Each note with its channel, as a warning only if it bears on a result that matters."""
         notes = [*method_notes(self.settings), *self.remarks]
-        in_microns = any(
-            note.code == "table_pixel_size_assumed"
-            for note in (*notes, *Stored.of(self.steps.values()).notes)
-        )
+        of_steps = [note for result in self.steps.values() for note in result.notes]
+        in_microns = any(note.code == "table_pixel_size_assumed" for note in (*notes, *of_steps))
         in_pixels = self.has_positions and not in_microns
         wanted = set(HEADLINES)
         if (experiment := self.experiment) is not None:
             measured = map(self._measured, {*self.channels, WHOLE})
             wanted = set(EXPERIMENTS[experiment].headlines).union(*measured)
         notes = [*self.calibration.default_warnings(in_pixels=in_pixels), *notes]
-        notes = [with_bearing(unless_irrelevant(note, wanted)) for note in notes]
+        found = [(WHOLE, with_bearing(unless_irrelevant(note, wanted))) for note in notes]
         for (own, _), result in self.steps.items():
-            if channel in (WHOLE, own) or own == WHOLE:
-                prefix = f"Channel {own}: " if own else ""
-                failed = [check.warning for check in result.checks if not check.passed]
-                for note in (*result.notes, *failed):
-                    told = unless_irrelevant(replace(note, text=prefix + note.text), wanted)
-                    notes.append(with_bearing(told, result.values))
-        return ranked(notes)
+            prefix = f"Channel {own}: " if own else ""
+            failed = [check.warning for check in result.checks if not check.passed]
+            for note in (*result.notes, *failed):
+                told = unless_irrelevant(replace(note, text=prefix + note.text), wanted)
+                found.append((own, with_bearing(told, result.values)))
+        return found
 
     def _measured(self, channel: str) -> list[str]:
         return [name for name, value in self.channel(channel).values.items() if value is not None]

@@ -7,7 +7,7 @@ either, a `Shared` model, the `Source`, the `Progress`, a section of the setting
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from types import NoneType, UnionType
 from typing import Any, Generic, Literal, NamedTuple, TypeVar, get_args, get_origin, get_type_hints
 
@@ -39,13 +39,17 @@ class Shared(Generic[_Kind]):
 
 
 class Need(NamedTuple):
+    """One parameter's annotation: `kind`, perhaps with `| None`, in `Both` or in `Shared`."""
+
     kind: type
     optional: bool
     of_both: bool
     shared: bool
 
 
-def needs_of(function: Callable[..., Any]) -> dict[str, Need]:
+@cache
+def needs_of(function: Callable[..., Any]) -> Mapping[str, Need]:
+    """What each parameter of a step or provider asks for."""
     needs = {}
     for name, hint in get_type_hints(function).items():
         of_both, shared = get_origin(hint) is Both, get_origin(hint) is Shared
@@ -55,15 +59,15 @@ def needs_of(function: Callable[..., Any]) -> dict[str, Need]:
     return {name: need for name, need in needs.items() if name != "return"}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Step:
+    """A step's function and what follows from its annotations. The workflow sets `providers`."""
+
     function: Callable[..., Result]
     task: Task | None
     other_keys: tuple[str, ...]
     is_wanted: Callable[[Settings], bool]
-    providers: Mapping[type, Callable[..., Any]] = field(
-        default_factory=dict
-    )  # set by the workflow
+    providers: Mapping[type, Callable[..., Any]] = field(default_factory=dict)
 
     @property
     def name(self) -> str:

@@ -17,7 +17,7 @@ from ._job_inputs import exported_files
 from ._jobs import draws_figures, output_root, process, simulate_to_files
 from ._pipeline import built_on, given_to, outdated_by, steps_for, two_colour_steps
 from ._previews import Preview, align_channels, find_cells, trace_of_point
-from ._running import run_steps
+from ._running import detect_alone, run_steps
 from ._studies import (
     StudyResults,
     list_movies,
@@ -51,6 +51,7 @@ __all__ = [
     "align_channels",
     "built_on",
     "combine_channels",
+    "detect_alone",
     "draws_figures",
     "edited_table",
     "exported_files",

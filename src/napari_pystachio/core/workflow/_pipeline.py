@@ -1,7 +1,8 @@
 """The one list of steps, the one list of providers, and what follows from their declarations."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
+from functools import cache
 from typing import Any, get_type_hints
 
 from .. import cells, counting, dynamics, imaging, localization, multicolour, tracking, validation
@@ -55,9 +56,14 @@ STEPS = [
 ]
 
 
-def ordered_steps() -> dict[str, Step]:
+def ordered_steps() -> Mapping[str, Step]:
     """By name: each after those that it builds on, two colours last, and otherwise as listed."""
-    listed = {step.name: step for step in STEPS}
+    return _in_order(tuple(STEPS))
+
+
+@cache
+def _in_order(steps: tuple[Step, ...]) -> Mapping[str, Step]:
+    listed = {step.name: step for step in steps}
     ordered: dict[str, Step] = {}
 
     def add(step: Step) -> None:
@@ -65,7 +71,7 @@ def ordered_steps() -> dict[str, Step]:
             add(listed[name])
         ordered.setdefault(step.name, step)
 
-    for step in sorted(STEPS, key=lambda step: step.two_colours):
+    for step in sorted(steps, key=lambda step: step.two_colours):
         add(step)
     return ordered
 
@@ -111,7 +117,7 @@ def outdated_by(names: Collection[str]) -> set[str]:
 
 def keys_of_step(name: str) -> set[str]:
     """The settings that a step reads."""
-    return set().union(*(step.keys for step in STEPS if step.name == name))
+    return set(step.keys) if (step := ordered_steps().get(name)) else set()
 
 
 def given_to(name: str, settings: Settings) -> dict[str, Any]:

@@ -183,6 +183,15 @@ def with_groundwork(source: Source, settings: Settings) -> Supply:
     return supply
 
 
+def detect_alone(inputs: Inputs, settings: Settings, progress: Progress) -> Mapping[str, Result]:
+    """One channel's groundwork and spots by step, without the cost of making an `Analysis`."""
+    source, *others = make_sources(inputs, settings, progress).values()
+    if others:
+        raise InputError("detect returns one channel's spots. Set use_channel, or call analyse.")
+    supply = with_groundwork(source, settings)
+    return supply.results | {Spots.STEP: supply.call(ordered_steps()[Spots.STEP].function)}
+
+
 def _count(inputs: Inputs, settings: Settings, progress: Progress) -> Analysis:
     return run_steps([*steps_for(["track"], settings), Counts.STEP], inputs, settings, progress)
 
