@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from fret_traces import FACTORS, simulate_traces
-from study_data import bleaching_traces, run_study, tracks, visits, write_table
+from study_data import bleaching_traces, pooled_alone, run_study, tracks, visits, write_table
 
 from napari_pystachio import core
 from napari_pystachio.core import workflow
-from napari_pystachio.core.steps import REJECTED, WHOLE, Curation, places_of
+from napari_pystachio.core.steps import ACCEPTED, REJECTED, WHOLE, Curation, places_of
 from napari_pystachio.core.tracking import Tracks
-from napari_pystachio.core.workflow._running import with_result
+from napari_pystachio.core.workflow._running import run_steps, with_result
+from napari_pystachio.core.workflow.study._two_colours import FretAssay
 from napari_pystachio.figures import render_files
 from napari_pystachio.studies import analyse_study
 
@@ -193,6 +194,22 @@ def test_fret_conditions_share_their_factors(tmp_path):
     assert value["fret_states_1"].tolist() == pytest.approx([0.25] * 2, abs=0.025)
     assert value["fret_state_shares_2"].tolist() == pytest.approx([0.5, 0.75], abs=0.08)
     assert value["fret_rates_1_2"].tolist() == pytest.approx([1, 1.5], rel=0.35)
+
+
+def test_a_study_keeps_the_frames_chosen_for_fret_and_the_errors_of_its_factors():
+    table, _ = simulate_traces([0.25, 0.7], [[0, 1], [1, 0]], count=20, frames=80)
+    frame = (table.pop("time") * 10).round().astype(int)
+    traces = table.rename(columns={"molecule": "trajectory"}).assign(frame=frame)
+    numbers = pd.DataFrame({"trajectory": range(20)})
+    early = Curation().with_decision(numbers, ACCEPTED, "x", frames=(np.nan, 24))
+    settings = core.Settings(frame_time=0.1, fret_correct=True, fret_num_states=2, checks=False)
+    reviewed = workflow.with_curation(core.Analysis(), WHOLE, early)
+    analysis = run_steps([], workflow.Inputs(traces=traces), settings, core.Progress(), reviewed)
+    pooled, own = pooled_alone(FretAssay(core.Progress()), analysis), analysis.results
+    assert pooled["fret_rates_1_2"].value == pytest.approx(own["fret_rates"][0][1], rel=1e-3)
+    assert pooled["fret_states_2"].interval == pytest.approx(
+        own["fret_states_interval"][1], abs=1e-4
+    )
 
 
 @pytest.mark.slow

@@ -79,13 +79,21 @@ def test_a_flag_of_most_movies_is_the_condition_s():
     assert compared(samples).conditions["flags"].item() == "crowded"
 
 
+def test_one_movie_in_the_wrong_unit_flags_its_condition():
+    notes = [Note("not_calibrated", "Set frame_time.", warning=True)]
+    flags = ["not_calibrated"], [], []
+    samples = [sample_of("a", str(k), str(k), np.ones(5) + k, flags[k], notes) for k in range(3)]
+    assert compared(samples).conditions["flags"].item() == "not_calibrated"
+
+
 def test_states_keep_their_numbers_across_conditions():
     numbers = match_states({"a": [0.0, 3.0], "b": [2.7], "c": [0.2, 1.5, 3.6], "d": [3.1, 6.0]})
     assert numbers == {"a": [1, 3], "b": [3], "c": [1, 2, 3], "d": [3, 4]}
 
 
-def fitted(assay, tables, detail=None):
+def fitted(assay, tables, detail=None, **stored):
     empty = sample_of("a", "day", "movie", np.ones(1))
+    empty.movie.stored_results.update(stored)
     fit = assay.fit([replace(empty, table=pd.DataFrame(t), detail=detail) for t in tables], None)
     return {str(key): estimate for key, estimate in fit.estimates.items()}, fit.notes
 
@@ -99,8 +107,10 @@ def test_colocalized_shares_are_all_pairs_over_all_trajectories(chance, codes):
     assert [note.code for note in notes] == codes
 
 
-def test_the_error_of_isingle_does_not_average_out_over_cells():
+@pytest.mark.parametrize("wings", [0, 0.08])
+def test_the_errors_of_isingle_and_the_psf_do_not_average_out_over_cells(wings):
     isingle = IsingleChoice(Estimate(1000, (900, 1100)))
     cells = [{"Copy number": [value] * 500} for value in (199.0, 201.0)]
-    found, _ = fitted(CopyAssay(Progress(), SharedIsingle()), cells, isingle)
-    assert found["copy_number_mean"].interval == pytest.approx((180, 220), abs=0.1)
+    found, _ = fitted(CopyAssay(Progress(), SharedIsingle()), cells, isingle, unseen_wings=wings)
+    expected = 200 / 1.1 * (1 - wings), 200 / 0.9
+    assert found["copy_number_mean"].interval == pytest.approx(expected, abs=0.1)

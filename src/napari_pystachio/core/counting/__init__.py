@@ -17,7 +17,7 @@ given or reported.
 """
 
 from ._classic import kernel_density
-from ._copy_numbers import NO_CELLS, Copies, copy_numbers
+from ._copy_numbers import NO_CELLS, Copies, Molecule, copy_numbers
 from ._counting import count_step, trace_at
 from ._counts import Counts, IsingleMovie
 from ._find_steps import find_steps
@@ -40,6 +40,7 @@ __all__ = [
     "Foci",
     "IsingleMovie",
     "MeasuredIsingle",
+    "Molecule",
     "Photometer",
     "Subunits",
     "Traces",

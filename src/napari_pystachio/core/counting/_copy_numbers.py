@@ -25,6 +25,7 @@ from ..base import (
     IntArray,
     Note,
     Result,
+    if_known,
     mean_frame,
     relabel_sequential,
     with_cells,
@@ -164,6 +165,9 @@ class Copies(Result):
     copy_numbers: pd.DataFrame
     nuclear_copy_number_mean: Estimate | None = None
     cytoplasmic_copy_number_mean: Estimate | None = None
+    # Those of the `Molecule`, for the intervals of a study.
+    aperture_capture: float | None = if_known()
+    unseen_wings: float | None = if_known()
 
 
 @step(
@@ -292,6 +296,8 @@ def count_copies(
         copy_numbers=table,
         nuclear_copy_number_mean=means.get("nucleus"),
         cytoplasmic_copy_number_mean=means.get("cytoplasm"),
+        aperture_capture=molecule.capture,
+        unseen_wings=molecule.unseen_wings,
         notes=tuple(notes),
     ).with_checks(*checked)
 

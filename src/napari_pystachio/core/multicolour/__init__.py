@@ -5,7 +5,7 @@ from ._colocalization import Pairs, pair_channels
 from ._fret import analyse_fret_traces, measure_fret
 from ._fret_checks import dwells_of_frames
 from ._fret_corrections import BOTH
-from ._fret_kinetics import Fret, FretOfTraces
+from ._fret_kinetics import Fret, FretOfTraces, correction_margins
 from ._fret_molecules import FretMolecules, measure_molecules, with_transferred_light
 from ._marked_sites import ResidenceAtSites, measure_binding_at_sites
 from ._registration import register_spots
@@ -22,6 +22,7 @@ __all__ = [
     "Transform",
     "align",
     "analyse_fret_traces",
+    "correction_margins",
     "dwells_of_frames",
     "measure_binding_at_sites",
     "measure_fret",

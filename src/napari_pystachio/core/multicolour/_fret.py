@@ -116,7 +116,7 @@ def _analyse_molecules(
         decided = curation.about(table.rename(columns={"molecule": "trajectory"}))
         reasons = table["molecule"].map(decided["reason"][decided["verdict"] == REJECTED])
         table.loc[reasons.notna(), "kind"] = REJECTED
-        table["reason"] = reasons.fillna(table["reason"])
+        table["reason"] = reasons.astype(table["reason"].dtype).fillna(table["reason"])
         samples = molecules.traces
         chosen = ~outside_chosen_frames(decided, samples["molecule"], samples["frame"]).to_numpy()
     used &= chosen

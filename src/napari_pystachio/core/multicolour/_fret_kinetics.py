@@ -125,7 +125,7 @@ def with_states(
 
     checks: list[Check | None] = []
     margins = t_quantile(max(observations.n_series, _MIN_T_SAMPLE_SIZE)) * hmm.level_errors
-    margins = np.hypot(margins, _correction_margins(hmm.levels, result, factors))
+    margins = np.hypot(margins, correction_margins(hmm.levels, result))
     level_intervals = hmm.levels[:, None] + np.outer(margins, [-1, 1])
     result = _with_rates(result, observations, hmm, interval)
     if settings.general.checks:
@@ -254,16 +254,13 @@ def _decoded(
     return decoded(observations, level), [decoded(each, hmm.decode(each)[0]) for each in simulated]
 
 
-def _correction_margins(levels: FloatArray, result: Fret, factors: CorrectionFactors) -> FloatArray:
+def correction_margins(levels: FloatArray, result: Fret) -> FloatArray:
     """(n_states,) half widths that the factors' intervals add to the levels, to first order."""
-    leakage, direct, gamma = (
+    gamma, beta = (each.value if each else 1.0 for each in (result.fret_gamma, result.fret_beta))
+    of_leakage, of_direct, of_gamma = (
         np.ptp(each.interval) / 2 if each and each.interval else 0.0
         for each in (result.fret_leakage, result.fret_direct_excitation, result.fret_gamma)
     )
     rest = 1 - levels
-    parts = (
-        leakage * rest**2 / factors.gamma,
-        direct * rest * factors.beta,
-        gamma * levels * rest / factors.gamma,
-    )
+    parts = of_leakage * rest**2 / gamma, of_direct * rest * beta, of_gamma * levels * rest / gamma
     return np.linalg.norm(parts, axis=0)

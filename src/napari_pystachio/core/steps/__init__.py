@@ -23,7 +23,7 @@ from ._declaration import (
     needs_of,
     step,
 )
-from ._findings import MOBILE_UM2_S
+from ._findings import GRAVEST_FIRST, MOBILE_UM2_S
 
 __all__ = [
     "ACCEPTED",
@@ -31,6 +31,7 @@ __all__ = [
     "BY_HAND",
     "FIRST_DECISION_COLUMNS",
     "FRAMES",
+    "GRAVEST_FIRST",
     "LAYOUT",
     "MOBILE_UM2_S",
     "NO_POSITIONS",

@@ -12,7 +12,7 @@ MOBILE_UM2_S = 0.02
 MIN_DIRECTED_SHARE = 0.25  # of all steps, for the runs to be what the sample is about
 
 # Every number may be wrong, because the input is not what it was taken for.
-_GRAVEST_FIRST = (
+GRAVEST_FIRST = (
     "input_changed",
     "table_changed",
     "nothing_lit",
@@ -77,8 +77,8 @@ def ranked(notes: Iterable[Note]) -> tuple[Note, ...]:
     """Each note once, the gravest first; last come warnings about what has been allowed for."""
 
     def rank(note: Note) -> int:
-        if note.warning and note.code in _GRAVEST_FIRST:
-            return _GRAVEST_FIRST.index(note.code)
-        return len(_GRAVEST_FIRST) + (note.warning and note.bears_on == ())
+        if note.warning and note.code in GRAVEST_FIRST:
+            return GRAVEST_FIRST.index(note.code)
+        return len(GRAVEST_FIRST) + (note.warning and note.bears_on == ())
 
     return tuple(sorted(dict.fromkeys(notes), key=rank))

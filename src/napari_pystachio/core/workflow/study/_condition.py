@@ -15,6 +15,7 @@ import numpy as np
 
 from ...base import Estimate, FloatArray, Note
 from ...stats import Z_95, margin_of_mean, pseudo_values
+from ...steps import GRAVEST_FIRST
 from ._quantities import QUANTITIES, Quantity
 from ._samples import Assay, JointFit, MovieSample, ResultKey, weighted_estimate
 
@@ -246,7 +247,10 @@ class ConditionFit:
         return points
 
     def _warnings(self, name: str) -> Iterator[Note]:
-        """Those of the pooled fit, and those that the movies of most of the molecules have."""
+        """Those of the pooled fit, and those that the movies of most of the molecules have.
+
+        A misread input, such as a wrong unit, spoils the mean even if it is that of one movie.
+        """
         names = {name, QUANTITIES[name].flagged_as}
         for note in self.whole.notes:
             if note.warning and (note.bears_on is None or names.intersection(note.bears_on)):
@@ -259,7 +263,8 @@ class ConditionFit:
         total = sum(each.n_molecules for each in self.samples)
         for code, samples in flagged.items():
             share = sum(each.n_molecules for each in samples) / max(total, 1)
-            if share >= _MIN_FLAGGED_SHARE and code not in self.assay.CURED:
+            is_common = share >= _MIN_FLAGGED_SHARE and code not in self.assay.CURED
+            if is_common or code in GRAVEST_FIRST:
                 note = samples[0].movie.notes[code]
                 where = f"In {len(samples)} of {len(self.samples)} movies, such as "
                 yield Note(note.code, f"{where}{samples[0].movie.member.name}: {note.text}", True)

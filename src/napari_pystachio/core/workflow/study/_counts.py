@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from statistics import fmean
 
 import numpy as np
 import pandas as pd
@@ -11,12 +12,12 @@ from ...counting import (
     Copies,
     Counts,
     MeasuredIsingle,
+    Molecule,
     Subunits,
     fit_subunits,
     pool_isingle,
     why_no_subunits,
 )
-from ...stats import margin_of_mean
 from ...steps import Analysis
 from ._samples import (
     Assay,
@@ -150,9 +151,8 @@ class SharedIsingle:
             if counts.isingle_origin == _CONFIRMED and counts.stoichiometry_method in _BY_STEPS:
                 factor[:] = 1.0
             if "verdict" in table:
-                factor[table["verdict"].ne("") & table["stoichiometry_error"].eq(0)] = (
-                    1.0  # by hand
-                )
+                by_hand = table["verdict"].ne("") & table["stoichiometry_error"].eq(0)
+                factor[by_hand] = 1.0
         in_molecules = table.filter(regex=_IN_MOLECULES)
         return table.assign(
             **{name: in_molecules[name].astype(float) * factor for name in in_molecules},
@@ -200,8 +200,10 @@ class _CountingAssay(Assay):
             for each in samples
         ]
 
-    def _means(self, samples: Sequence[MovieSample], columns: dict[str, str]) -> JointFit:
-        """The Isingle, and the means of `columns` with its error added to that of sampling."""
+    def _means(
+        self, samples: Sequence[MovieSample], columns: dict[str, str], molecule: Molecule
+    ) -> JointFit:
+        """The Isingle, and the means of `columns` with the errors of sampling and `molecule`."""
         known = [each for each in samples if each.detail.isingle]
         notes = tuple(dict.fromkeys(note for each in samples for note in each.detail.notes))
         if not known:
@@ -209,16 +211,14 @@ class _CountingAssay(Assay):
         isingle = weighted_estimate(
             [each.detail.isingle for each in known], [each.n_molecules for each in known]
         )
-        relative = np.ptp(isingle.interval or 0) / 2 / isingle.value
-        estimates = {ResultKey("isingle"): isingle}
+        estimates, molecule = {ResultKey("isingle"): isingle}, replace(molecule, isingle=isingle)
         for name, column in columns.items():
             parts = [each.table[column].to_numpy(float) for each in known if column in each.table]
             values = np.concatenate([np.empty(0), *parts])
-            if len(values := values[np.isfinite(values)]):
-                mean = float(values.mean())
-                margin = np.hypot(margin_of_mean(values), relative * mean)
-                ends = (max(mean - margin, 0), mean + margin) if len(values) > 1 else None
-                estimates[ResultKey(name)] = Estimate(mean, ends)
+            values = values[np.isfinite(values)]
+            # The scatter includes the noise, and one value has none.
+            if mean := molecule.mean_of(values, np.full(len(values), np.nan)):
+                estimates[ResultKey(name)] = mean
         return JointFit(estimates, notes)
 
 
@@ -242,10 +242,8 @@ class FociAssay(_CountingAssay):
         return MovieSample(movie, channel, foci, len(foci))
 
     def fit(self, samples: Sequence[MovieSample], whole: JointFit | None) -> JointFit:
-        means, subunits = (
-            self._means(samples, {"mean_stoichiometry": "stoichiometry"}),
-            subunits_of(samples, checks=whole is None),
-        )
+        means = self._means(samples, {"mean_stoichiometry": "stoichiometry"}, Molecule())
+        subunits = subunits_of(samples, checks=whole is None)
         estimates = {**estimates_of(subunits.values, self.RESULTS), **means.estimates}
         size = subunits.subunits and subunits.subunits.value
         if whole is not None and size != whole.model:  # its fraction would be of another complex
@@ -280,7 +278,12 @@ class CopyAssay(_CountingAssay):
         return MovieSample(movie, channel, cells, len(cells)) if len(cells) else None
 
     def fit(self, samples: Sequence[MovieSample], whole: JointFit | None) -> JointFit:
-        means = self._means(samples, _COPY_COLUMNS)
+        stored = [each.movie.results_of(each.channel) for each in samples]
+        molecule = Molecule(
+            capture=fmean(own.get("aperture_capture", 1.0) for own in stored),
+            unseen_wings=fmean(own.get("unseen_wings", 0.0) for own in stored),
+        )
+        means = self._means(samples, _COPY_COLUMNS, molecule)
         return replace(
             means, estimates={k: v for k, v in means.estimates.items() if k.name in self.RESULTS}
         )

@@ -1,16 +1,17 @@
 """Pooling two colours: colocalized shares, and FRET with one set of factors for a setup."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy
 
 from ...base import COLOCALIZATION, Estimate, Note
-from ...multicolour import BOTH, Fret, FretMolecules, FretOfTraces, Pairs
+from ...multicolour import BOTH, Fret, FretMolecules, FretOfTraces, Pairs, correction_margins
 from ...stats import binomial_share, robust_sd
-from ...steps import REJECTED, Analysis
+from ...steps import ACCEPTED, REJECTED, WHOLE, Analysis, Curation
 from .._inputs import Inputs
 from .._running import run_steps
 from ._samples import (
@@ -27,6 +28,7 @@ from ._samples import (
 _SIDES = ("left", "right")
 _MAX_CHANCE_P = 0.025  # of so many pairs or more, by Poisson's law, for them to show binding
 _SIGNALS = {"donor": "Idd", "acceptor": "Ida", "acceptor_direct": "Iaa"}
+_CHOSEN_FRAMES = ["first_frame", "last_frame"]
 _SOUND_KINDS = (BOTH, "donor only", "acceptor only")
 _FACTORS = ("fret_leakage", "fret_direct_excitation", "fret_gamma", "fret_beta")
 _SAME_LEVEL = 0.15  # in efficiency: a treatment may shift a state this far
@@ -72,7 +74,8 @@ class FretAssay(Assay):
 
     NAME = "efficiencies"
     STEPS = (Fret.STEP, FretOfTraces.STEP)
-    TABLES = ("fret", "fret_traces")
+    READS = (Curation.STEP,)
+    TABLES = ("fret", "fret_traces", "decisions")
     RESULTS = (
         "fret_states",
         "fret_state_shares",
@@ -101,6 +104,9 @@ class FretAssay(Assay):
         )
         if not len(traces):
             return None
+        curation = analysis.get(Curation) or Curation()
+        decided = curation.about(molecules.rename(columns={"molecule": "trajectory"}))
+        traces = traces.join(decided[_CHOSEN_FRAMES].astype(float), on="molecule")
         paired = molecules["molecule"][molecules["kind"] == BOTH]
         return MovieSample(movie, channel, traces, int(paired.isin(traces["molecule"]).sum()), {})
 
@@ -126,8 +132,7 @@ class FretAssay(Assay):
                 "mean for its level."
             )
             notes = (Note("fret_levels_merged", text),)
-        estimates = estimates_of(result.values, self.RESULTS)
-        estimates |= {ResultKey(name): each for name, each in samples[0].detail.items()}
+        estimates = estimates_of(_with_factors(result, samples[0].detail).values, self.RESULTS)
         curve = None if whole else _efficiency_curve(result.fret_traces)
         return JointFit(estimates, (*notes, *warnings_of(result)), curve, n_levels or None)
 
@@ -141,8 +146,12 @@ class FretAssay(Assay):
         keys |= dict.fromkeys(("start_frame", "end_frame", "num_frames", "laser_on_frame"))
         settings = movie.settings.replace(**keys, checks=checks and movie.settings.general.checks)
         traces = _renumbered(samples).rename(columns={"molecule": "trajectory", **_SIGNALS})
-        inputs = Inputs(traces=traces, metadata=movie.calibration.from_metadata)
-        result = run_steps([], inputs, settings, self.progress).get(FretOfTraces)
+        ranges = traces.groupby("trajectory")[_CHOSEN_FRAMES].first().dropna(how="all")
+        curation = Curation(decisions=ranges.reset_index().assign(verdict=ACCEPTED))
+        reviewed = Analysis(steps={(WHOLE, Curation.STEP): curation} if len(ranges) else {})
+        signals = traces.drop(columns=_CHOSEN_FRAMES)
+        inputs = Inputs(traces=signals, metadata=movie.calibration.from_metadata)
+        result = run_steps([], inputs, settings, self.progress, reviewed).get(FretOfTraces)
         assert result is not None
         return result
 
@@ -154,6 +163,17 @@ class FretAssay(Assay):
 
     def state_positions(self, states: Sequence[float]) -> list[float]:
         return [level / _SAME_LEVEL for level in states]
+
+
+def _with_factors(result: FretOfTraces, factors: Mapping[str, Any]) -> FretOfTraces:
+    """`result` with the estimates of the shared `factors`, whose errors widen its levels."""
+    result = replace(result, **factors)
+    if not (factors and result.fret_states and result.fret_states_interval):
+        return result
+    levels = np.array(result.fret_states)
+    sides = np.array(result.fret_states_interval, float) - levels[:, None]
+    margins = np.hypot(sides, correction_margins(levels, result)[:, None])
+    return replace(result, fret_states_interval=(levels[:, None] + [-1, 1] * margins).tolist())
 
 
 def _renumbered(samples: Sequence[MovieSample]) -> pd.DataFrame:
