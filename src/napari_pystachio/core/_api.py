@@ -99,7 +99,8 @@ def link(
     """
     settings = settings_or_default(settings)
     pixel_size = settings.image.pixel_size or _stated_units(spots)[0] or DEFAULT_PIXEL_SIZE
-    result = link_spots(spots, settings.linking, progress or Progress(), pixel_size=pixel_size)
+    progress, threads = progress or Progress(), settings.general.threads
+    result = link_spots(spots, settings.linking, progress, pixel_size=pixel_size, threads=threads)
     warn_of(result.notes)
     result.trajectories.attrs = spots.attrs | result.values
     return result.trajectories

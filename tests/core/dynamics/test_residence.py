@@ -10,7 +10,7 @@ from napari_pystachio.core.imaging._source import Source
 from napari_pystachio.core.multicolour._colocalization import colocalize
 from napari_pystachio.core.multicolour._pairing import ChannelTracks
 from napari_pystachio.core.steps import Curation, places_of
-from napari_pystachio.core.tracking._candidate_links import Timeline
+from napari_pystachio.core.tracking import Timeline
 from napari_pystachio.core.workflow import with_curation
 from napari_pystachio.core.workflow._inputs import Inputs
 from napari_pystachio.core.workflow._running import run_steps

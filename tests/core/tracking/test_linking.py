@@ -5,8 +5,8 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from napari_pystachio import core
-from napari_pystachio.core.tracking import solve_assignment
-from napari_pystachio.core.tracking._candidate_links import count_pairs, sort_into_bins
+from napari_pystachio.core.tracking import LinkableSpots, Timeline, solve_assignment
+from napari_pystachio.core.tracking._candidate_links import count_pairs, find_candidate_links
 
 pytestmark = pytest.mark.filterwarnings("ignore::napari_pystachio.core.AnalysisWarning")
 
@@ -53,13 +53,19 @@ def test_the_solver_takes_unsorted_and_tied_links_of_any_scale(seed, scale):
     assert gains[source[chosen], target[chosen]].sum() == pytest.approx(best)
 
 
-def test_pair_counts_match_all_distances():
-    spots = walkers([1] * 80, frames=2, side=100)
-    frame, x, y = (np.array(spots[name]) for name in ("frame", "x", "y"))
-    grid, _ = sort_into_bins(frame, x, y, 0 * frame, 16.0)
-    squares = cdist(*(part[["x", "y"]] for _, part in spots.groupby("frame")), "sqeuclidean")
-    expected = np.histogram(squares, [0, *2.0 ** np.arange(9)])[0]
-    np.testing.assert_array_equal(count_pairs(grid, np.arange(80), 1, 1.0, 2.0, 9), expected)
+@pytest.mark.parametrize("radius", [0.5, 4, 16, 50])
+def test_neighbours_and_pair_counts_match_all_distances(radius):
+    table = walkers([1] * 80, frames=2, side=100).eval("y = y - 50")
+    spots, _ = LinkableSpots.of(table, Timeline.covering(table["frame"]), 0.1)
+    first, second = np.arange(80), np.arange(80, 160)
+    squares = abs(spots.position[first, None] - spots.position[second]) ** 2
+    edges = radius**2 * np.append(0, 2.0 ** np.arange(-8, 1))
+    expected = np.histogram(squares, edges)[0]
+    np.testing.assert_array_equal(count_pairs(spots, first, 1, edges), expected)
+    found = find_candidate_links(spots, first, second, 1, radius)
+    is_near = (squares <= radius**2) & (squares.argsort().argsort() < 24)
+    pairs = sorted(zip(found.earlier, found.later - 80, strict=True))
+    assert pairs == list(map(tuple, np.argwhere(is_near)))
 
 
 def test_classic_ends_both_trajectories_that_collide():

@@ -40,10 +40,9 @@ def test_beliefs_are_exact_where_links_form_no_loop():
     posterior = LinkPosterior.of(
         CandidateLinks(*np.transpose(pairs), steps, np.ones(5)), np.arange(6), 2
     )
-    for _ in range(3):
-        propagate_beliefs(
-            posterior, step_density, persistence, transitions, scatter, np.ones(6, bool)
-        )
+    propagate_beliefs(
+        posterior, step_density.T.copy(), persistence, transitions, scatter, np.ones(6, bool), 3
+    )
 
     expected, total = np.zeros((5, 3)), 0
     for states in itertools.product(range(3), repeat=5):  # 2 is no link
@@ -62,7 +61,7 @@ def test_beliefs_are_exact_where_links_form_no_loop():
             weight *= own * (len(ins) < 2) * (len(outs) < 2)
         expected[range(5), states] += weight
         total += weight
-    np.testing.assert_allclose(posterior.probabilities(), expected[:, :2] / total)
+    np.testing.assert_allclose(posterior.probabilities().T, expected[:, :2] / total)
 
 
 @pytest.mark.parametrize("speed", [3, 12])
@@ -113,7 +112,7 @@ def test_cargo_is_found_again_after_a_gap():
 def test_blocks_do_not_show(monkeypatch):
     spots = movers(np.linspace(3, 6, 60), 0.2, 300)
     whole = core.link(spots)
-    monkeypatch.setattr(_gap_closing, "_BLOCK_SPOTS", 200)
+    monkeypatch.setattr(_gap_closing, "_MAX_BLOCK_SPOTS", 200)
     pd.testing.assert_frame_equal(core.link(spots), whole)
 
 

@@ -268,7 +268,7 @@ def find_sightings(
         crowded = has_neighbour(linkable, CROWDING_RADII * radius, corrected.progress)
         missed = strip["missed"].to_numpy()[order] if "missed" in strip else False
         noticed = np.where(missed, len(timeline.frames), linkable.valid_frame_index)
-        origin = linkable.x[chain_heads(previous)]
+        origin = linkable.position.real[chain_heads(previous)]
         parts.append(
             _sightings(
                 linkable, previous, crowded, noticed, (origin >= low) & (origin < high), rows
@@ -299,8 +299,8 @@ def _sightings(
         "last": linkable.valid_frame_index[heads] + counts - 1,
         "noticed": pd.Series(noticed[own]).groupby(sighting[own]).min().to_numpy(),
         "n_spots": counts,
-        "x": np.bincount(sighting[own], linkable.x[own]),
-        "y": np.bincount(sighting[own], linkable.y[own]),
+        "x": np.bincount(sighting[own], linkable.position.real[own]),
+        "y": np.bincount(sighting[own], linkable.position.imag[own]),
         "previous": np.where(previous[heads] >= 0, offset + sighting[previous[heads]], -1),
         "after_absence": (previous[heads] >= 0) & ~steady[heads],
         "crowded": crowded[heads],

@@ -1,14 +1,10 @@
 """Linking spots into trajectories, and the drift that they share."""
 
 from ._assignment import solve_assignment
-from ._candidate_links import (
-    LinkableSpots,
-    Timeline,
-    is_excluded_frame,
-    numeric_column,
-)
 from ._gap_closing import chain_heads, has_neighbour, link_stationary
+from ._linkable_spots import LinkableSpots, numeric_column
 from ._linking import Tracks, link_spots, link_step
+from ._timeline import Timeline, is_excluded_frame
 
 __all__ = [
     "LinkableSpots",

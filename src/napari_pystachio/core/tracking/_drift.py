@@ -11,7 +11,8 @@ import numpy.typing as npt
 import pandas as pd
 
 from ..base import MOTION, FloatArray, Note
-from ._candidate_links import TINY, Timeline
+from ._candidate_links import TINY
+from ._timeline import Timeline
 
 _STEPS_PER_WINDOW = 400  # so that taking out their mean lowers D by well under 1 %
 _MIN_FIDUCIAL_PRESENCE = 0.8  # of the frames: a molecule bleaches sooner

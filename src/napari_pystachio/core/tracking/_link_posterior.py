@@ -12,7 +12,8 @@ import numpy as np
 
 from ..base import BoolArray, FloatArray, IntArray
 from ..native import kernel
-from ._candidate_links import TINY, CandidateLinks, ComplexArray
+from ._candidate_links import TINY, CandidateLinks
+from ._linkable_spots import ComplexArray
 
 _MAX_MAHALANOBIS_SQUARED = 40.0  # a larger change of velocity has negligible weight
 
@@ -28,9 +29,9 @@ class LinkPosterior(NamedTuple):
         The links, sorted by their later spot.
     velocity : (n_links,) complex
         In px per frame.
-    past, future : (n_links, n_states) float
+    past, future : (n_states, n_links) float
         The weight of the link with all that precedes it, and that of all that follows it.
-    forward, backward : (n_links, n_states) float
+    forward, backward : (n_states, n_links) float
         The messages: `past` and `future` over the weight of that spot's other choices.
     ending, starting : (n_spots,) float
         The weight of having no link out, and no link in.
@@ -50,11 +51,18 @@ class LinkPosterior(NamedTuple):
     @classmethod
     def of(cls, links: CandidateLinks, rows: IntArray, n_states: int) -> "LinkPosterior":
         """Build the graph. `rows` must be sorted, and include both spots of every link."""
-        bounds, arriving = np.append(rows, rows[-1] + 1), np.argsort(links.later, kind="stable")
-        past, future, forward, backward = np.zeros((4, len(arriving), n_states))
+        bounds, arriving = (
+            np.append(rows, rows[-1] + 1) - rows[0],
+            links.later.argsort(kind="stable"),
+        )
+        first_out, first_in = (
+            np.bincount(ends + 1 - rows[0], minlength=bounds[-1] + 1).cumsum()[bounds]
+            for ends in (links.earlier, links.later)
+        )
+        past, future, forward, backward = np.zeros((4, n_states, len(arriving)))
         return cls(
-            np.searchsorted(links.earlier, bounds),
-            np.searchsorted(links.later[arriving], bounds),
+            first_out,
+            first_in,
             arriving,
             links.step / links.duration,
             past,
@@ -66,15 +74,15 @@ class LinkPosterior(NamedTuple):
         )
 
     def probabilities(self) -> FloatArray:
-        """Return the (n_links, n_states) probability that a link is made and is in each state."""
+        """Return the (n_states, n_links) probability that a link is made and is in each state."""
         odds = self.forward * self.backward
-        return odds / (1 + odds @ np.ones(odds.shape[1]))[:, None]
+        return odds / (1 + odds.sum(axis=0))
 
     def log_odds(self) -> FloatArray:
         """Return each link's log odds against one trajectory ending there and another starting."""
         alone = np.repeat(self.ending, np.diff(self.first_out))
         alone[self.arriving] *= np.repeat(self.starting, np.diff(self.first_in))
-        joined = np.einsum("lk,lk->l", self.past, self.future)
+        joined = np.einsum("kl,kl->l", self.past, self.future)
         return np.log(np.maximum(joined / alone, np.finfo(float).tiny))
 
 
@@ -86,13 +94,14 @@ def propagate_beliefs(
     transitions: FloatArray,
     scatter: FloatArray,
     is_counted: BoolArray,
+    sweeps: int,
 ) -> tuple[FloatArray, FloatArray]:
     """Update the messages in place, from the first spot to the last and back.
 
     Parameters
     ----------
     posterior : LinkPosterior
-    step_density : (n_links, n_states) float
+    step_density : (n_states, n_links) float
         The density of each step in each state, per px², whatever the step before.
     persistence : (n_links,) float
         The weight of a directed step (the last state) that exactly repeats the velocity before.
@@ -102,6 +111,8 @@ def propagate_beliefs(
         The variance of a repeated velocity along and across the path; 0 with no directed state.
     is_counted : (n_spots,) bool
         The spots that contribute to the expectations.
+    sweeps : int
+        How often to go there and back.
 
     Returns
     -------
@@ -111,75 +122,89 @@ def propagate_beliefs(
         The expected number of repeats, and their summed squared errors along and across.
     """
     first_out, first_in, arriving, velocity, past, future, forward, backward = posterior[:8]
-    n_spots, no_link = len(is_counted), step_density.shape[1]
+    n_spots, no_link = len(is_counted), len(step_density)
     counts, repeat_statistics = np.zeros((no_link + 1, no_link + 1)), np.zeros((1, 3))
     sums = np.zeros((2, no_link + 1))  # the weight of each incoming state, and of each outgoing
-    for visit in range(2 * n_spots):
-        spot = visit if visit < n_spots else 2 * n_spots - 1 - visit
-        outs = range(first_out[spot], first_out[spot + 1])
-        ins = range(first_in[spot], first_in[spot + 1])
-        for k in range(no_link + 1):
-            sums[0, k] = sums[1, k] = k == no_link
-        for k in range(no_link):
+    sums[0, no_link] = sums[1, no_link] = 1.0
+    for leg in range(2 * sweeps):
+        # A message that is sent against the direction of travel would be replaced before it is
+        # read, except on the last leg.
+        is_last = leg == 2 * sweeps - 1
+        sends_back, sends_on = leg % 2 == 1, leg % 2 == 0 or is_last
+        for visit in range(n_spots):
+            spot = n_spots - 1 - visit if sends_back else visit
+            outs = range(first_out[spot], first_out[spot + 1])
+            ins = range(first_in[spot], first_in[spot + 1])
+            for k in range(no_link):
+                sums[0, k] = sums[1, k] = 0.0
             for index in ins:
-                sums[0, k] += forward[arriving[index], k]
+                for k in range(no_link):
+                    sums[0, k] += forward[k, arriving[index]]
             for out in outs:
-                sums[1, k] += step_density[out, k] * backward[out, k]
-        ending = starting = total = 0.0
-        for k in range(no_link + 1):
-            before = after = 0.0
-            for other in range(no_link + 1):
-                before += sums[0, other] * transitions[other, k]
-                after += transitions[k, other] * sums[1, other]
-            total += before * sums[1, k]
-            if k == no_link:
-                ending, starting = before, after
-            else:
-                for out in outs:
-                    past[out, k] = before * step_density[out, k]
-                for index in ins:
-                    future[arriving[index], k] = after
-
-        repeats = along = across = 0.0
-        if scatter[0] > 0:
-            for index in ins:
-                link = arriving[index]
-                x, y = velocity[link].real, velocity[link].imag
-                square = x * x + y * y + TINY
-                for out in outs:
-                    dx, dy = velocity[out].real - x, velocity[out].imag - y
-                    aside = (dx * y - dy * x) ** 2 / square
-                    ahead = dx * dx + dy * dy - aside
-                    distance = ahead / scatter[0] + aside / scatter[1]
-                    if distance < _MAX_MAHALANOBIS_SQUARED:
-                        weight = persistence[out] * np.exp(-distance / 2)
-                        past[out, -1] += weight * forward[link, -1]
-                        future[link, -1] += weight * backward[out, -1]
-                        weight *= forward[link, -1] * backward[out, -1]
-                        repeats += weight
-                        along += weight * ahead
-                        across += weight * aside
-        total += repeats
-
-        for out in outs:
-            rest = total
-            for k in range(no_link):
-                rest -= past[out, k] * backward[out, k]
-            for k in range(no_link):
-                forward[out, k] = past[out, k] / max(rest, ending)
-        for index in ins:
-            link, rest = arriving[index], total
-            for k in range(no_link):
-                rest -= forward[link, k] * future[link, k]
-            for k in range(no_link):
-                backward[link, k] = future[link, k] / max(rest, starting)
-        posterior.ending[spot], posterior.starting[spot] = ending, starting
-
-        if visit >= n_spots and is_counted[spot]:
+                for k in range(no_link):
+                    sums[1, k] += step_density[k, out] * backward[k, out]
+            ending = starting = total = 0.0
             for k in range(no_link + 1):
+                before = after = 0.0
                 for other in range(no_link + 1):
-                    counts[k, other] += sums[0, k] * transitions[k, other] * sums[1, other] / total
-            repeat_statistics[0, 0] += repeats / total
-            repeat_statistics[0, 1] += along / total
-            repeat_statistics[0, 2] += across / total
+                    before += sums[0, other] * transitions[other, k]
+                    after += transitions[k, other] * sums[1, other]
+                total += before * sums[1, k]
+                if k == no_link:
+                    ending, starting = before, after
+                else:
+                    for out in outs:
+                        past[k, out] = before * step_density[k, out]
+                    for index in ins:
+                        future[k, arriving[index]] = after
+
+            repeats = along = across = 0.0
+            if scatter[0] > 0:
+                for index in ins:
+                    link = arriving[index]
+                    x, y = velocity[link].real, velocity[link].imag
+                    square = x * x + y * y + TINY
+                    for out in outs:
+                        dx, dy = velocity[out].real - x, velocity[out].imag - y
+                        aside = (dx * y - dy * x) ** 2 / square
+                        ahead = dx * dx + dy * dy - aside
+                        distance = ahead / scatter[0] + aside / scatter[1]
+                        if distance < _MAX_MAHALANOBIS_SQUARED:
+                            weight = persistence[out] * np.exp(-distance / 2)
+                            past[-1, out] += weight * forward[-1, link]
+                            future[-1, link] += weight * backward[-1, out]
+                            weight *= forward[-1, link] * backward[-1, out]
+                            repeats += weight
+                            along += weight * ahead
+                            across += weight * aside
+            total += repeats
+
+            if sends_on:
+                for out in outs:
+                    rest = total
+                    for k in range(no_link):
+                        rest -= past[k, out] * backward[k, out]
+                    scale = 1 / max(rest, ending)
+                    for k in range(no_link):
+                        forward[k, out] = past[k, out] * scale
+            if sends_back:
+                for index in ins:
+                    link, rest = arriving[index], total
+                    for k in range(no_link):
+                        rest -= forward[k, link] * future[k, link]
+                    scale = 1 / max(rest, starting)
+                    for k in range(no_link):
+                        backward[k, link] = future[k, link] * scale
+            posterior.ending[spot], posterior.starting[spot] = ending, starting
+
+            if is_last and is_counted[spot]:
+                scale = 1 / total
+                for k in range(no_link + 1):
+                    for other in range(no_link + 1):
+                        counts[k, other] += (
+                            sums[0, k] * transitions[k, other] * sums[1, other] * scale
+                        )
+                repeat_statistics[0, 0] += repeats * scale
+                repeat_statistics[0, 1] += along * scale
+                repeat_statistics[0, 2] += across * scale
     return counts, repeat_statistics[0]

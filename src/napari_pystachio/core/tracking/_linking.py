@@ -31,27 +31,25 @@ from ..localization import Spots
 from ..settings import LinkingSettings
 from ..steps import step
 from ._assignment import unambiguous_links
-from ._candidate_links import (
-    DIFFUSIVE,
-    DIRECTED,
-    LinkableSpots,
-    Timeline,
-    is_excluded_frame,
-    numeric_column,
-)
+from ._candidate_links import DIFFUSIVE, DIRECTED
+from ._directed_test import directed_speeds
 from ._drift import correct_drift
 from ._gap_closing import (
     LinkChains,
     assign_by_distance,
     assign_by_prediction,
-    chain_heads,
+    chain_positions,
     close_gaps,
     link_adjacent_frames,
 )
+from ._linkable_spots import LinkableSpots, numeric_column
 from ._linking_radius import PAPER_RADIUS, diffusive_warnings, directed_warnings, initial_radius
-from ._motion_fit import directed_speeds, fit_motion
-from ._motion_model import MAX_RADIUS, DirectedMotion, MotionMixture, fit_step_lengths
+from ._motion_fit import fit_motion
+from ._motion_model import DirectedMotion, MotionMixture
+from ._step_lengths import MAX_RADIUS, fit_step_lengths
+from ._timeline import Timeline, is_excluded_frame
 
+_RESULT_COLUMNS = ("trajectory", "x_corrected", "y_corrected")
 _NO_SPEEDS = np.empty(0)
 # Real steps have a longer tail than Gaussian ones. A generous radius costs nothing but time, as the
 # motion model makes a long link only if it is more probable than an ending and a new spot.
@@ -102,7 +100,9 @@ class Tracks(Result):
 def link_step(corrected: CorrectedMovie, spots: Spots, settings: LinkingSettings) -> Tracks:
     """Link the detected spots of a movie."""
     table, pixel_size = corrected.rows_of(spots.spots), corrected.calibration.pixel_size
-    return link_spots(table, settings, corrected.progress, corrected.frame_status, pixel_size)
+    return link_spots(
+        table, settings, corrected.progress, corrected.frame_status, pixel_size, corrected.threads
+    )
 
 
 def link_spots(
@@ -111,6 +111,7 @@ def link_spots(
     progress: Progress,
     frame_status: FrameStatus | None = None,
     pixel_size: float = DEFAULT_PIXEL_SIZE,
+    threads: int = 1,
 ) -> Tracks:
     """Link spots into trajectories.
 
@@ -124,15 +125,18 @@ def link_spots(
         Which frames hold data. By default it is read from ``spots.attrs``.
     pixel_size : float
         In µm, to convert precisions and z to px.
+    threads : int
 
     Returns
     -------
     Tracks
         The spots that belong to a trajectory, with all their columns.
     """
-    spots = spots.drop(columns=["trajectory", "x_corrected", "y_corrected"], errors="ignore")
     frame_status = frame_status or _stored_frame_status(spots)
-    spots.attrs = {}  # pandas would copy them with every column that is read
+    spots = pd.DataFrame(spots)  # without `attrs`, which pandas would copy with every column
+    spots.attrs = {}
+    if outdated := [name for name in _RESULT_COLUMNS if name in spots]:
+        spots = spots.drop(columns=outdated)
     frames, notes = _checked_frames(spots), list[Note]()
     if (excluded := is_excluded_frame(frames, frame_status)).any():
         text = (
@@ -143,7 +147,7 @@ def link_spots(
     timeline = Timeline.covering(frames, frame_status)
     del frames
     rows, previous, radius, directed, warnings = _link_rows(
-        spots, timeline, pixel_size, settings, progress
+        spots, timeline, pixel_size, settings, progress, threads
     )
     notes += warnings
     rows, lengths = _order_by_chain(rows, previous, settings.min_traj_len)
@@ -168,17 +172,18 @@ def _link_rows(
     pixel_size: float,
     settings: LinkingSettings,
     progress: Progress,
+    threads: int,
 ) -> tuple[IntArray, IntArray, float, DirectedMotion | None, list[Note]]:
     """Return the sorted rows, their predecessors, the radius, any directed motion, and warnings."""
     linkable, order = LinkableSpots.of(spots, timeline, pixel_size)
     if settings.method == "classic":
-        linkable = linkable._replace(z=np.broadcast_to(np.nan, linkable.size))
+        linkable = replace(linkable, z=None)
     progress.update("Linking")
     if not linkable.size or linkable.valid_frame_index[0] == linkable.valid_frame_index[-1]:
         radius = settings.max_displacement or PAPER_RADIUS
         return order, LinkChains.unlinked(linkable.size).previous, radius, None, []
     radius, motion, warnings = _choose_model(linkable, settings, progress)
-    previous = _link_all_lags(linkable, radius, motion, settings, progress).previous
+    previous = _link_all_lags(linkable, radius, motion, settings, progress, threads).previous
     return order, previous, radius, motion.directed if motion else None, warnings
 
 
@@ -189,20 +194,22 @@ def _order_by_chain(
 
     Chains are ordered by where they start, so the order of the table does not matter.
     """
-    heads = chain_heads(previous)
+    heads, ages = chain_positions(previous)
     lengths = np.bincount(heads)
-    kept = np.flatnonzero(lengths[heads] >= min_length)
-    return rows[kept[np.argsort(heads[kept], kind="stable")]], lengths[
-        lengths >= max(min_length, 1)
-    ]
+    lengths[lengths < min_length] = 0
+    kept = np.flatnonzero(lengths[heads])
+    ordered = np.empty(len(kept), np.int64)
+    ordered[(lengths.cumsum() - lengths)[heads[kept]] + ages[kept]] = rows[kept]
+    return ordered, lengths[lengths > 0]
 
 
 def _trajectory_table(spots: pd.DataFrame, rows: IntArray, lengths: IntArray) -> pd.DataFrame:
-    index_type = (
-        np.int32 if spots["frame"].dtype == np.int32 and len(spots) > NARROW_ROWS else np.int64
-    )
-    tracks = spots.take(rows).reset_index(drop=True)
-    tracks["frame"] = numeric_column(tracks, "frame").astype(index_type)
+    frame_type = spots["frame"].dtype
+    index_type = np.int32 if frame_type == np.int32 and len(spots) > NARROW_ROWS else np.int64
+    tracks = spots.take(rows)
+    tracks.index = pd.RangeIndex(len(rows))
+    if frame_type != index_type:
+        tracks["frame"] = numeric_column(tracks, "frame").astype(index_type)
     tracks.insert(0, "trajectory", np.repeat(np.arange(len(lengths), dtype=index_type), lengths))
     return tracks
 
@@ -223,7 +230,7 @@ def _checked_frames(spots: pd.DataFrame) -> IntArray:
     frame = numeric_column(spots, "frame")
     if np.isnan(frame).any() or any(np.isnan(numeric_column(spots, name)).any() for name in "xy"):
         raise InputError("Some spots have no number for frame, x or y. Remove those rows.")
-    if (frame % 1).any() or (len(frame) and np.ptp(frame) > MAX_FRAMES):
+    if (frame != np.floor(frame)).any() or (len(frame) and np.ptp(frame) > MAX_FRAMES):
         raise InputError(
             f"The spots' frames must be whole numbers, at most {MAX_FRAMES:,} apart. If they are "
             "times, divide them by the frame time and round."
@@ -272,10 +279,11 @@ def _link_all_lags(
     motion: MotionMixture | None,
     settings: LinkingSettings,
     progress: Progress,
+    threads: int,
 ) -> LinkChains:
     """Neighbouring frames are linked first, and then ever longer gaps."""
     chains = (
-        link_adjacent_frames(linkable, motion, progress)
+        link_adjacent_frames(linkable, motion, progress, threads)
         if motion
         else LinkChains.unlinked(linkable.size)
     )
@@ -290,5 +298,5 @@ def _link_all_lags(
         choose = partial(assign_by_prediction, linkable, slow, motion.directed, chains.velocities)
         exponent = DIRECTED
     for lag in range(2 if motion else 1, settings.max_gap + 2):
-        close_gaps(linkable, chains, lag, radius, exponent, choose, progress)
+        close_gaps(linkable, chains, lag, radius, exponent, choose, progress, threads)
     return chains

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..base import COLOCALIZATION, DIFFUSION, MOTION, FloatArray, Note
-from ._motion_model import MotionMixture, StepLengthMixture
+from ._motion_model import MotionMixture
+from ._step_lengths import StepLengthMixture
 
 PAPER_RADIUS = 5.0  # px
 _CROWDED_RADIUS = 2.0  # px: used if no steps show and the paper's radius would mislink
