@@ -85,6 +85,12 @@ def test_stamps_that_come_in_bursts(path, opened):
     assert movie.notes == ()
 
 
+@pytest.mark.parametrize("frame_time", [0.017, 0.02, 0.022])
+def test_the_tick_of_a_coarse_clock_is_not_the_frame_time(frame_time, path, opened):
+    _stamped(path, (np.ceil(np.arange(300) * frame_time * 64) / 64).round(3))
+    assert opened(path).frame_time == pytest.approx(frame_time, rel=0.005)
+
+
 def test_a_pause_warns_and_does_not_stretch_the_frame_time(path, opened):
     _stamped(path, np.arange(200) * 0.01 + 30 * (np.arange(200) > 90))
     movie = opened(path)

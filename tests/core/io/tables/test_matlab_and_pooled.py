@@ -43,6 +43,11 @@ def test_smap(tmp_path, read):
         np.testing.assert_allclose(found, [[0, 10, 5, 9, 12], [1, 11, 7, 8, 13]])
 
 
+def test_smap_gives_spots_in_no_track_the_number_zero(read):
+    table = pd.DataFrame({"frame": range(1, 5), "xnm": 500, "ynm": 700, "track_id": [1, 1, 0, 0]})
+    assert read(table.to_csv(), 0.1).table["trajectory"].tolist() == [1, 1]
+
+
 def test_other_matlab_files_are_refused_with_the_cause(tmp_path, read):
     path = tmp_path / "a.mat"
     for content, cause in ({"gain": 1}, "variables gain"), ({"trackedPar": {"a": 1}}, "with xy"):

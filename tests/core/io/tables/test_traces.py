@@ -169,3 +169,10 @@ def test_real_fret_traces(data):
         "Iaa": 7178,
     }
     assert imported.frame_time == 0.2
+
+
+@pytest.mark.parametrize(("name", "given"), [("ms", None), (None, 0.1)])
+def test_whole_times_in_the_first_column_are_not_frame_numbers(name, given, path):
+    timed(named(bleaching(3, 40)), name, 100).to_csv(path)
+    imported = read_traces(path, None, given)
+    assert (imported.table["frame"].max(), imported.frame_time) == (39, 0.1)

@@ -34,6 +34,7 @@ _ROUNDING_RTOL = 0.01  # two values this close differ only by rounding
 _MIN_EVEN_FRACTION = 0.75  # of blocks; above it, the uneven ones are dropped as outliers
 _MAX_GRID_RESIDUAL = 0.35  # camera periods; at 0.5 a time stamp fits either neighbour
 _MAX_OFF_GRID_FRACTION = 0.02  # of time stamps; above it they are not the camera's own
+_MIN_CLOCK_SKIPS = 4  # fewer dropped frames than this may well be evenly spaced by chance
 
 
 @dataclass(frozen=True)
@@ -268,7 +269,8 @@ def _camera_period(times: FloatArray) -> float | None:
     """The period in s of time stamps that lie on a regular grid, or None if they do not.
 
     Dropped frames leave the grid intact, and so do not bias the period. Software time stamps, which
-    come late or in bursts, lie on no grid.
+    come late or in bursts, lie on no grid. A coarse clock, such as the 15.6 ms one of Windows, has
+    a grid of its own, but skips its ticks so evenly that the stamps keep to a straight line.
     """
     steps = np.diff(times)
     steps = steps[np.isfinite(steps)]
@@ -280,4 +282,8 @@ def _camera_period(times: FloatArray) -> float | None:
     single = steps[(periods == 1) & ~off_grid]
     if off_grid.mean() > _MAX_OFF_GRID_FRACTION or len(single) < len(steps) / 2:
         return None
+    if len(steps) - len(single) >= _MIN_CLOCK_SKIPS:
+        ticks, frames = periods.cumsum(), np.arange(len(steps))
+        if np.ptp(ticks - np.polyfit(frames, ticks, 1)[0] * frames) < 1 + _MAX_GRID_RESIDUAL:
+            return None
     return float(single.mean())

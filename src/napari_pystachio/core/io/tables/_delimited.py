@@ -151,7 +151,9 @@ def _chunks(
             cause = "a quotation mark is never closed"
             if line:
                 cause = f"line {int(line[1]) + start} has more cells than the header"
-            raise InputError(f"Cannot read {path}: {cause}. Mend it, or export it again.") from None
+            raise InputError(
+                f"Cannot read {path}: {cause}. Correct it, or export it again."
+            ) from None
 
 
 def _map_unique(cells: pd.Series, function: Any) -> pd.Series:
@@ -279,7 +281,7 @@ def require_numbers(path: Path, layout: TableLayout, column: pd.Series) -> None:
     line = _line_of(path, layout, layout.names.index(column.name), cell)
     raise InputError(
         f"{path} has {cell!r} in the column {column.name}{f', line {line}' if line else ''}, where "
-        f"a number such as 12{decimal}5 belongs. Mend or remove that row."
+        f"a number such as 12{decimal}5 belongs. Correct or remove that row."
     )
 
 

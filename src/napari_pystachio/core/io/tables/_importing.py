@@ -168,6 +168,8 @@ def read_table(
         )
         notes.append(Note("rows_without_place", text, warning=True, bears_on=()))
         table = table[is_finite]
+    if raw.kind == "smap" and "trajectory" in table:  # its tracks count from 1, and 0 is none
+        table = table.assign(trajectory=table["trajectory"].replace(0, -1))
     if raw.kind != "pystachio" or not path.name.endswith(_OWN_ENDINGS):
         table = separate_movies(path, table, notes)
     first = settings.table_first_frame

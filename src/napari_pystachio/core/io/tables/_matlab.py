@@ -93,7 +93,8 @@ def as_list(value: Any) -> list[Any]:
     return [value] if isinstance(value, dict) else list(value)
 
 
-def _vector(value: Any) -> FloatArray:
+def as_vector(value: Any) -> FloatArray:
+    """Any array or single number as (n,) floats."""
     return np.asarray(value, float).ravel()
 
 
@@ -102,7 +103,7 @@ def _stated_number(value: Any, *keys: str) -> float | None:
     try:
         for key in keys:
             value = as_list(value)[0][key]
-        return float(_vector(value)[0])
+        return float(as_vector(value)[0])
     except (IndexError, KeyError, TypeError, ValueError):
         return None
 
@@ -115,7 +116,7 @@ def _read_spot_on(variables: dict[str, Any]) -> RawTable:
     x, y = np.concatenate(places).astype(float).T
     columns = {"trajectory": np.repeat(np.arange(len(tracks)), lengths), "x": x, "y": y}
     for ours, name in ("frame", "Frame"), ("t", "TimeStamp"):
-        values = [_vector(track.get(name, ())) for track in tracks]
+        values = [as_vector(track.get(name, ())) for track in tracks]
         if any(map(len, values)):
             if list(map(len, values)) != lengths:
                 raise ValueError(name)
@@ -134,7 +135,7 @@ def _read_spot_on(variables: dict[str, Any]) -> RawTable:
 def _read_smap(variables: dict[str, Any]) -> RawTable:
     saved = variables["saveloc"]
     count = np.size(saved["loc"]["xnm"])
-    fields = {name: _vector(v) for name, v in saved["loc"].items() if np.size(v) == count}
+    fields = {name: as_vector(v) for name, v in saved["loc"].items() if np.size(v) == count}
     sources = {ours: name for ours, name in _SMAP_FIELDS.items() if name in fields}
     sources |= {"widthy": "PSFynm"} if "PSFynm" in fields and fields["PSFynm"].any() else {}
     sources |= {passthrough_name(name): name for name in fields if name not in sources.values()}

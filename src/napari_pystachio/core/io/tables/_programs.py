@@ -159,7 +159,7 @@ def _coordinate_columns(names: list[str]) -> dict[str, str]:
 
 
 def _known_columns(names: list[str], kind: str) -> dict[str, str]:
-    """`places_of`, and the file's names for our other columns."""
+    """The `_coordinate_columns`, and the file's names for our other columns."""
     return _coordinate_columns(names) | find_names(names, _PROGRAM_COLUMNS[kind])
 
 

@@ -51,8 +51,8 @@ def read_columns(
         roles = roles_from_names(grid.column_names)
         if not grid.column_names[-1] or any(map(str.isdigit, grid.column_names)):
             raise InputError(
-                f"The header of {path} does not give one name to each column. Mend it, or say what "
-                "each holds, as in trace_columns=time,donor,acceptor."
+                f"The header of {path} does not give one name to each column. Correct it, or say "
+                "what each holds, as in trace_columns=time,donor,acceptor."
             )
     elif names_fret(grid.row_names):
         grid = grid.transposed()

@@ -15,7 +15,7 @@ import numpy as np
 
 from ...base import FRET, IN_SECONDS, FloatArray, InputError, Note
 from .._text import BLOCK_BYTES, read_text, reading
-from ._matlab import as_list, is_matlab, matlab_variables, unknown_matlab_error
+from ._matlab import as_list, as_vector, is_matlab, matlab_variables, unknown_matlab_error
 from ._programs import RawTable
 from ._trace_columns import read_columns
 from ._trace_grid import NumberGrid
@@ -116,10 +116,6 @@ def _load_json(path: Path) -> Any:
         raise InputError(f"{path} is damaged or cut off ({error}). Export it again.") from None
 
 
-def _vector(values: Any) -> FloatArray:
-    return np.asarray(values, float).ravel()
-
-
 def _molecule(
     path: Path, name: Any, names: list[str], columns: list[FloatArray], listed: str | None
 ) -> _Molecule:
@@ -148,7 +144,7 @@ def _read_openfret(
     for trace in as_list(dataset["traces"]):
         channels = [each for each in as_list(trace["channels"]) if np.size(each["data"])]
         name = (trace.get("metadata") or {}).get("molecule_id", "")
-        columns = [_vector(each["data"]) for each in channels]
+        columns = [as_vector(each["data"]) for each in channels]
         molecules.append(_molecule(path, name, _channel_names(channels), columns, listed))
         exposures.add(_seconds(channels[0].get("exposure_time")))
     notes = []
@@ -196,9 +192,11 @@ def _read_smd(path: Path, dataset: Mapping[str, Any], listed: str | None) -> Raw
             values = dict(
                 zip(names, np.asarray(values, float).reshape(-1, len(names)).T, strict=True)
             )
-        _, signals = _molecule(path, "", list(values), list(map(_vector, values.values())), listed)
+        _, signals = _molecule(
+            path, "", list(values), list(map(as_vector, values.values())), listed
+        )
         if "time" not in signals and np.size(trace.get("index", ())):
-            signals["time"] = _vector(trace["index"])
+            signals["time"] = as_vector(trace["index"])
         molecules.append((str(trace.get("id", "")), signals))
     return stack_molecules(path, molecules, [])
 
@@ -207,7 +205,7 @@ def _read_ebfret_session(path: Path, session: Mapping[str, Any], listed: str | N
     series, names = as_list(session["series"]), ["donor", "acceptor"]
     kept = [each for each in series if not each.get("exclude")]
     text = f"Traces that ebFRET excludes are left out: {len(series) - len(kept):,}."
-    molecules = [_molecule(path, "", names, [_vector(t[n]) for n in names], listed) for t in kept]
+    molecules = [_molecule(path, "", names, [as_vector(t[n]) for n in names], listed) for t in kept]
     return stack_molecules(
         path, molecules, [Note("hidden_tracks", text)] * (len(kept) < len(series))
     )

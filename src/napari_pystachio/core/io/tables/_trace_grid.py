@@ -150,8 +150,8 @@ def rises_evenly(values: FloatArray) -> bool:
 
 def _text_cell_error(path: Path, word: str, line: int, decimal: str) -> InputError:
     return InputError(
-        f"{path} has {word!r} in line {line}, where a number such as 12{decimal}5 belongs. Mend or "
-        "remove it."
+        f"{path} has {word!r} in line {line}, where a number such as 12{decimal}5 belongs. Correct "
+        "or remove it."
     )
 
 
@@ -268,9 +268,10 @@ def read_trace_grid(path: Path, grid: NumberGrid, notes: list[Note]) -> RawTable
     )
     units: dict[str, str] = {}
     for name, times in zip(time_columns.column_names, time_columns.values.T, strict=True):
-        is_time = find_name([name], TIME_NAMES) or (times != times.round()).any()
+        counts_frames = find_name([name], FRAME_NAMES) or np.median(np.diff(times)) == 1
+        is_time = find_name([name], TIME_NAMES) or (times % 1).any() or not counts_frames
         table["time" if is_time else "frame"] = np.tile(times, count)
-        units |= {"time": parse_name(name)[1]} if is_time else {}
+        units |= {"time": parse_name(name)[1] or name} if is_time else {}
     if "frame" not in table and not units:
         table["frame"] = np.tile(np.arange(frames), count)
     return RawTable("traces", table, units, notes=tuple(notes), time_column=next(iter(units), None))

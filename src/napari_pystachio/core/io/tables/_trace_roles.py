@@ -134,7 +134,7 @@ def roles_from_setting(path: Path, setting: str, n_columns: int) -> list[Role]:
         kinds.append(kind)
     first = next((index for index, kind in enumerate(kinds) if kind in SIGNAL_NAMES), None)
     if first is None or ("intensity" in kinds and set(kinds).intersection(FRET_SIGNALS)):
-        raise InputError("trace_columns needs either intensity, or donor and acceptor. Mend it.")
+        raise InputError("trace_columns needs either intensity, or donor and acceptor. Correct it.")
     if len(kinds) > n_columns:
         raise InputError(
             f"trace_columns lists {len(kinds)} columns, but {path} has {n_columns} with numbers. "
