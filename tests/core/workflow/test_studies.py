@@ -168,6 +168,15 @@ def test_a_time_lapse_series_needs_no_bleaching_time(tmp_path):
     assert conditions.loc[("bleaching_per_frame", "wt"), "value"] == pytest.approx(0.1, rel=0.15)
 
 
+def test_movies_with_different_exposures_are_no_time_lapse_series(tmp_path):
+    rng, intervals = np.random.default_rng(0), [0.1, 0.5]
+    files = [write_table(tmp_path / f"{t}.csv", visits(rng, t, count=80)).name for t in intervals]
+    sheet = pd.DataFrame({"file": files, "frame_time": intervals, "exposure_time": intervals})
+    keys = {"experiment": "binding", "pixel_size": 0.1, "checks": False}
+    conditions, *_ = run_study(write_table(tmp_path / "s.csv", sheet.assign(condition="a")), **keys)
+    assert "residence_lower_bound" in conditions.loc[("residence_time_s", "a"), "flags"]
+
+
 @pytest.mark.slow
 def test_fields_with_too_few_visits_answer_together(tmp_path):
     rng = np.random.default_rng(0)

@@ -64,7 +64,9 @@ class ResidenceAssay(Assay):
         checks = whole is None and samples[0].movie.settings.general.checks
         bleaching = [each.movie.settings.residence.bleaching_time for each in samples]
         span = min(intervals), max(intervals)
-        is_series = None in bleaching and span[1] >= _MIN_TIME_LAPSE_RATIO * span[0]
+        is_series = (
+            None in bleaching and span[1] >= _MIN_TIME_LAPSE_RATIO * span[0] and _lit_alike(samples)
+        )
         series = whole.model if whole else span if is_series else None
         result: Residence | TimeLapse
         if not series:
@@ -91,6 +93,12 @@ def _intervals(samples: Sequence[MovieSample]) -> list[float]:
         each.movie.calibration.frame_time * (2 if each.movie.settings.channels.ALEX else 1)
         for each in samples
     ]
+
+
+def _lit_alike(samples: Sequence[MovieSample]) -> bool:
+    """Whether a dye may bleach as much in each frame of every movie, for all that the user said."""
+    movies = [each.movie for each in samples]
+    return len({(m.member.setup, m.settings.diffusion.exposure_time) for m in movies}) == 1
 
 
 def _waiting_time(samples: Sequence[MovieSample]) -> Estimate | None:
