@@ -6,12 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ..core.base import Estimate
 from ..core.multicolour import Pairs
 from ..core.settings import Settings
 from ._plot import Plot, Row, Section, draw_histogram, edges_from_zero
 from ._residence import draw_survival
-from ._wording import UNKNOWN, measured, number, percent
+from ._wording import UNKNOWN, measured, number, percent, scaled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -92,10 +91,6 @@ def _draw_stoichiometries(figure: "Figure", result: Pairs) -> None:
     axes.locator_params(integer=True)
 
 
-def _in_percent(share: Estimate) -> Estimate | None:
-    return Estimate.of(100 * share.value, share.interval and np.multiply(100, share.interval))
-
-
 def _rows(pairs: Pairs) -> Iterator[Row]:
     found = pairs.transform
     yield (
@@ -109,7 +104,7 @@ def _rows(pairs: Pairs) -> Iterator[Row]:
     ):
         yield (
             f"Colocalized, {side}",
-            f"{measured(_in_percent(share), '%')}; {percent(chance)} by chance"
+            f"{measured(scaled(share, 100), '%')}; {percent(chance)} by chance"
             if share
             else UNKNOWN,
             f"colocalized_share_{side}",

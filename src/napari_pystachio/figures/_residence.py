@@ -5,11 +5,10 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from ..core.base import Estimate
 from ..core.dynamics import Residence, ResidenceOfTraces
 from ..core.settings import Settings
 from ._plot import Plot, Row, Section, label_decades
-from ._wording import measured, number, percent
+from ._wording import measured, number, percent, scaled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -107,8 +106,7 @@ def _binding_rows(result: Residence) -> Iterator[Row]:
     ):
         if estimate := getattr(result, name):
             scale = _MOLAR_PER_MICROMOLAR if name == "on_rate_per_molar_s" else 1
-            shown = Estimate.of(scale * estimate.value, [scale * end for end in estimate.interval])
-            yield label, measured(shown, unit), name
+            yield label, measured(scaled(estimate, scale), unit), name
 
 
 def _methods(result: Residence, settings: Settings) -> Iterator[str]:

@@ -153,7 +153,7 @@ def _draw_stoichiometry(figure: "Figure", result: Counts | PooledTables) -> None
 def _draw_bleaching(figure: "Figure", result: Counts) -> None:
     curve = result.bleaching_curve
     frame, total, fitted = curve[["frame", "intensity", "fitted"]].to_numpy(float).T
-    axes = figure.add_subplot(xlabel="Frame", ylabel="Light of all foci (counts)")
+    axes = figure.add_subplot(xlabel="Frame", ylabel="Intensity of all foci (counts)")
     axes.set_title(f"Decay time: {measured(result.bleaching_time_s, 's')}")
     axes.plot(frame, total, linewidth=1, label="Measured")
     if np.isfinite(fitted).any():
@@ -202,7 +202,7 @@ def _draw_illumination(figure: "Figure", result: Counts) -> None:
     filled = axes.contourf(grid.columns, grid.index, grid.to_numpy(), _CONTOURS, cmap="viridis")
     axes.plot(foci["x"], foci["y"], ".", color="white", markersize=2)
     axes.invert_yaxis()
-    figure.colorbar(filled, label="Light (1 at the median focus)", shrink=0.8)
+    figure.colorbar(filled, label="Illumination (1 at the median focus)", shrink=0.8)
 
 
 def _isingle_text(result: MeasuredIsingle) -> str:

@@ -10,7 +10,7 @@ from ..core.base import Estimate
 from ..core.settings import EXPERIMENTS
 from ..core.steps import Analysis
 from ..core.workflow import QUANTITIES, BatchOverview, Conditions
-from ._wording import measured, number
+from ._wording import measured, whole_number
 
 _RESULT = re.compile(r"(?:([LR])_)?(.+?)((?:_\d+)*)")
 _SMALLEST_P = 1e-4  # below it, the exact value means nothing
@@ -88,8 +88,8 @@ def value_text(row: dict[str, Any]) -> str:
     """A row of the table of conditions, as a value with its interval."""
     name = ResultName.of(row["result"])
     estimate = Estimate.of(row["value"], (row["low"], row["high"]))
-    if estimate and name.name == "subunits" and row["high"] > row["low"]:
-        return f"{row['value']:g} (95 %: {row['low']:g} to {row['high']:g})"
+    if estimate and name.name == "subunits":
+        return whole_number(estimate)
     is_bound = estimate and "residence_lower_bound" in row["flags"].split()
     return "at least " * bool(is_bound) + measured(estimate, name.unit)
 
@@ -160,9 +160,8 @@ def study_methods(analysis: Analysis) -> Iterator[str]:
         ("frame_time", "Frames were {} s apart."),
     ):
         if column in movies and (analysis.has_positions or column == "frame_time"):
-            yield text.format(
-                ", ".join(dict.fromkeys(map(number, sorted(movies[column].dropna()))))
-            )
+            values = (f"{value:.4g}" for value in sorted(movies[column].dropna()))
+            yield text.format(", ".join(dict.fromkeys(values)))
     if study is not None:
         yield from (f"The condition {name} had {sizes}." for name, sizes in sample_sizes(study))
         used = {ResultName.of(result).name for result in study.conditions["result"]}

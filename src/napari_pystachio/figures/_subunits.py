@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from ..core.counting import Subunits
 from ..core.settings import Settings
 from ._plot import Plot, Row, Section
-from ._wording import measured, percent
+from ._wording import measured, percent, whole_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,13 +39,8 @@ def _draw(figure: "Figure", result: Subunits) -> None:
 
 
 def _rows(result: Subunits) -> Iterator[Row]:
-    if (size := result.subunits) is not None:
-        low, high = size.interval or (0, 0)
-        yield (
-            "Subunits",
-            f"{size.value:g}" + f" (95 %: {low:g} to {high:g})" * (high > low),
-            "subunits",
-        )
+    if result.subunits is not None:
+        yield "Subunits", whole_number(result.subunits), "subunits"
     if result.labelled_fraction is not None:
         yield _FRACTION, measured(result.labelled_fraction, ""), "labelled_fraction"
     if result.subunit_mixture and result.subunit_mixture_shares:

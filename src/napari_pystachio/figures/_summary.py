@@ -123,9 +123,8 @@ def methods_paragraph(analysis: Analysis) -> str:
     if analysis.get(BatchOverview):
         details = "Each movie's report gives the details of its own analysis."
         return " ".join([f"{opening}.", *study_methods(analysis), details])
-    sentences = [
-        f"{opening}, with {units.pixel_size:.4g} µm pixels and {units.frame_time:.4g} s frames."
-    ]
+    pixels = f"{units.pixel_size:.4g} µm pixels and " * analysis.has_positions
+    sentences = [f"{opening}, with {pixels}{units.frame_time:.4g} s frames."]
     for channel in channels_shown(analysis):
         sentences += [f"Channel {channel}:"] if channel else []
         for section, result in sections_for(analysis.of(channel).values()):

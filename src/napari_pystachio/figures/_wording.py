@@ -45,6 +45,18 @@ def measured(estimate: Estimate | None, unit: str) -> str:
     return f"{value} {unit}".rstrip() + f" (95 %: {least} to {most})"
 
 
+def scaled(estimate: Estimate, factor: float) -> Estimate | None:
+    """An estimate in another unit."""
+    interval = estimate.interval and [factor * end for end in estimate.interval]
+    return Estimate.of(factor * estimate.value, interval)
+
+
+def whole_number(estimate: Estimate) -> str:
+    """A count, with its 95 % interval if that allows another."""
+    low, high = estimate.interval or (0, 0)
+    return f"{estimate.value:g}" + f" (95 %: {low:g} to {high:g})" * (high > low)
+
+
 def nth(values: Sequence[Any], intervals: Sequence[Any] | None, index: int) -> Estimate | None:
     """One of a list of numbers, with its interval from a list beside it."""
     return Estimate.of(values[index], intervals[index] if intervals else None)
