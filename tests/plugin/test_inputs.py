@@ -47,6 +47,33 @@ def test_points_from_another_plugin(app, made):
     assert len(set(tracks.data[:, 0])) == 8 and tuple(tracks.scale) == (1, 2, 2)
 
 
+def test_scaling_tracks_from_elsewhere_does_not_shrink_their_steps(app, made):
+    layer = app.viewer.add_tracks(made.truth[["trajectory", "frame", "y", "x"]].to_numpy())
+    widget = app.widget("Diffusion")
+    layer.scale = (1, 0.12, 0.12)
+    app.type(widget, pixel_size="0.12", frame_time="0.005")
+    app.press(widget)
+    assert app.analysis(layer).results["diffusion_coefficient"] == pytest.approx(0.1, rel=0.3)
+
+
+def test_a_look_at_another_channel_does_not_discard_the_results(app, made):
+    image = app.viewer.add_image(np.stack([made.movie[3:9]] * 2, axis=1), name="m")
+    app.press(app.widget("Detection"))
+    spots = app.analysis(image).tables["spots"]
+    app.viewer.dims.set_current_step(1, 1 - app.viewer.dims.current_step[1])
+    app.press(app.widget("Tracking"))
+    assert app.analysis(image).tables["spots"] is spots
+
+
+def test_a_file_that_another_reader_opened_keeps_its_warnings(app, tmp_path):
+    from napari_pystachio.plugin._layers.reading import movie_of
+
+    oblong = {"imagej": True, "resolution": (10, 8), "metadata": {"axes": "TYX", "unit": "um"}}
+    tifffile.imwrite(tmp_path / "a.tif", np.zeros((5, 6, 7), np.uint8), **oblong)
+    (layer,) = app.viewer.open(tmp_path / "a.tif", plugin="napari")
+    assert [note.code for note in movie_of(layer, (0, 0, 0))[0].notes] == ["pixels_not_square"]
+
+
 def test_tracks_from_elsewhere_with_and_without_a_movie(app, made):
     data = made.truth[["trajectory", "frame", "y", "x"]].to_numpy()
     layer = app.viewer.add_tracks(data[::-1], name="t", features={"mine": data[::-1, 3]})

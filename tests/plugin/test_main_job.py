@@ -98,13 +98,17 @@ def test_layers_line_up_with_a_scaled_image_whose_units_calibrate(app, made):
         translate=(10, 300, -700),
         units=("ms", "nm", "nm"),
     )
-    app.press(app.widget("Analyse"))
+    app.press(widget := app.widget("Analyse"))
     analysis = app.analysis(image)
     assert (analysis.calibration.pixel_size, analysis.calibration.frame_time) == (0.12, 0.005)
     image.translate = (0, 50, 50)
     for layer in app.layers["m spots"], app.layers["m tracks"]:
         assert layer.units == image.units
         assert layer.data_to_world((4, 5, 6)) == pytest.approx(image.data_to_world((4, 5, 6)))
+    assert not widget.results.outdated.text()
+    image.scale = (5, 100, 100)
+    app.settle()
+    assert "scale" in widget.results.outdated.text()
 
 
 @pytest.mark.parametrize("form", ["single", "rgb", "time first", "time second"])

@@ -8,8 +8,8 @@ from napari.layers import Image, Labels, Layer, Shapes, Tracks
 from ..core import tracking
 from ..core.base import InputError, Note
 from ..core.settings import Settings
-from ..core.steps import WHOLE, Analysis
-from ..core.workflow import EDITED, Inputs, combine_channels, edited_table, from_table
+from ..core.steps import UNITS, WHOLE, Analysis
+from ..core.workflow import EDITED, Inputs, combine_channels, edited_table, from_table, given_to
 from ._dataset import Dataset, Tag, tag_of, untag
 from ._keys import CHANNEL_KEYS, omit
 from ._layers.geometry import Geometry
@@ -58,19 +58,30 @@ def adopt(session: Session, layer: Layer) -> Tag:
 
 
 def take_units(dataset: Dataset) -> None:
-    """Use the units of the dataset's layers, where they have any."""
-    stated = units_of(dataset.geometry, dataset.name)
-    pixel_size, frame_time = (
-        new or old for new, old in zip(stated, dataset.inputs.metadata, strict=True)
+    """Use the units of the dataset's layers, where they have any. A change outdates results."""
+    stated, known = units_of(dataset.geometry, dataset.name), dataset.inputs.metadata
+    for key, new, old in zip(UNITS, stated, known, strict=True):
+        if new not in (None, old) and key not in dataset.typed:
+            given = Settings(**{key: 1})
+            steps = {step for _, step in dataset.analysis.made_with if given_to(step, given)}
+            dataset.mark_outdated(steps, None, "The layer's scale changed")
+    dataset.inputs = replace(
+        dataset.inputs, metadata=(stated[0] or known[0], stated[1] or known[1])
     )
-    dataset.inputs = replace(dataset.inputs, metadata=(pixel_size, frame_time))
 
 
-def take_movie(session: Session, dataset: Dataset) -> None:
-    """Read the movie's layer again if its data was replaced, or its other sliders have moved."""
+def take_movie(session: Session, dataset: Dataset, *, follow_sliders: bool = True) -> None:
+    """Read the movie's layer again if its data was replaced, or its other sliders have moved.
+
+    Another channel or plane is another movie, so following the sliders discards the results.
+    """
     layer = session.find(dataset, "movie")
     tag = tag_of(layer)
-    if layer is not None and tag is not None and (tag.unread or layer.ndim > 3):
+    if (
+        layer is not None
+        and tag is not None
+        and (tag.unread or (follow_sliders and layer.ndim > 3))
+    ):
         movie, dataset.geometry = movie_of(layer, session.viewer.dims.point)
         before = dataset.inputs.movie
         if before is None or (movie.shape, movie.notes) != (before.shape, before.notes):
@@ -109,13 +120,15 @@ def take_cells(session: Session, dataset: Dataset) -> None:
 
 def take_layers(session: Session, dataset: Dataset) -> None:
     """Take in the movie, the cells, and any spots or tracks that are new or edited."""
-    take_movie(session, dataset)
+    take_movie(session, dataset, follow_sliders=not dataset.analysis.steps)
     take_cells(session, dataset)
     for layer in session.layers:
         tag = tag_of(layer)
         if tag and tag.dataset is dataset and tag.unread and tag.role in _TABLE_ROLES:
-            table = table_of(layer, dataset.geometry_of(tag.channel))
-            if not tag.foreign:
+            if tag.foreign:
+                table = table_of(layer, dataset.geometry_of(tag.channel))
+            else:  # its data are in the dataset's pixels, wherever the user has put it
+                table = table_of(layer, Geometry.of(layer, held_axes(layer)))
                 own = dataset.spots if tag.role == "spots" else dataset.tracks
                 table = edited_table(table, own(tag.channel))
             calibration = dataset.inputs.calibration(dataset.settings(session.keys.settings))

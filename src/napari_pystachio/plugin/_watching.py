@@ -91,9 +91,8 @@ class Watch:
             watched += [(events.paint, self._on_edited), (events.set_data, self._on_redrawn)]
         if isinstance(layer, Points):
             watched.append((layer.selected_data.events.items_changed, self._on_points_selected))
-        if isinstance(layer, Image | Labels | Shapes):
-            moves = "scale", "translate", "rotate", "shear", "affine", "units"
-            watched += [(getattr(events, name), self._on_moved) for name in moves]
+        moves = "scale", "translate", "rotate", "shear", "affine", "units"
+        watched += [(getattr(events, name), self._on_moved) for name in moves]
         for emitter, callback in watched:
             self._events.connect(layer, emitter, callback)
         tag = tag_of(layer)
@@ -185,9 +184,13 @@ class Watch:
         self._session.touch()
 
     def _on_moved(self, event: Any) -> None:
+        """A dataset's layers follow its movie or, if it has none, the user's own table."""
         tag = tag_of(event.source)
-        if tag and tag.role == "movie":
-            tag.dataset.geometry = Geometry.of(event.source, tag.dataset.geometry.held)
-            realign(self._session.layers, tag.dataset)
+        if tag and (tag.role == "movie" or (tag.foreign and tag.role in ("spots", "tracks"))):
+            if tag.role == "movie" or tag.dataset.inputs.movie is None:
+                tag.dataset.geometry = Geometry.of(event.source, tag.dataset.geometry.held)
+                realign(self._session.layers, tag.dataset)
+            else:  # it now marks other pixels of the movie
+                self._on_edited(event)
         self._cells_touched = True
         self._session.touch()

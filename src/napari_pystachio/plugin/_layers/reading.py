@@ -81,7 +81,7 @@ def _grey(frames: PixelArray, name: str) -> PixelArray:
 
 
 def _with_file(movie: Movie, layer: Image) -> Movie:
-    """`movie` with the path and calibration of the file that another reader opened."""
+    """`movie` with the path, calibration and notes of the file that another reader opened."""
     if not layer.source.path:
         return movie
     chosen: dict[str, int] = {}
@@ -95,8 +95,11 @@ def _with_file(movie: Movie, layer: Image) -> Movie:
             return movie
     if on_disk.shape != movie.shape:
         return movie
-    units = replace(movie, pixel_size=on_disk.pixel_size, frame_time=on_disk.frame_time)
-    return units if chosen else replace(units, path=on_disk.path, times=on_disk.times)
+    notes = (*movie.notes, *on_disk.notes)
+    movie = replace(
+        movie, pixel_size=on_disk.pixel_size, frame_time=on_disk.frame_time, notes=notes
+    )
+    return movie if chosen else replace(movie, path=on_disk.path, times=on_disk.times)
 
 
 def units_of(geometry: Geometry, name: str) -> tuple[float | None, float | None]:

@@ -121,10 +121,12 @@ class ResultsPane(QWidget):
             self.tabs.setCurrentWidget(self._first_tab if self._plots else self.summary)
         self._is_empty = not steps
 
-    def show_trace(self, trace: pd.DataFrame, title: str, illumination: float = 1.0) -> None:
-        """Plot one intensity trace; `illumination` is the relative illumination at its position."""
-        counts = self._dataset.analysis.get(Counts, self._channel) if self._dataset else None
-        isingle = counts.isingle.value * illumination if counts and counts.isingle else None
+    def show_trace(self, trace: pd.DataFrame, title: str, pick: Pick) -> None:
+        """Plot the intensity trace of the place that was picked, with the Isingle there."""
+        counts, isingle = pick.dataset.analysis.get(Counts, pick.channel), None
+        if counts and counts.isingle:
+            illumination = counts.illumination_at(np.array([pick.x]), np.array([pick.y]))[0]
+            isingle = counts.isingle.value * illumination
         self._show_selected(lambda figure, _: draw_trace(figure, trace, title, isingle), trace)
 
     def _show_fret(self, molecule: int) -> None:
@@ -229,8 +231,7 @@ class ResultsPane(QWidget):
             self.channel.setCurrentText(_CHANNEL_NAMES[pick.channel])
             trace = counts.traces[counts.traces["trajectory"] == pick.trajectory]
             if len(trace):
-                illumination = counts.illumination_at(np.array([pick.x]), np.array([pick.y]))[0]
-                self.show_trace(trace, f"Trajectory {pick.trajectory}", illumination)
+                self.show_trace(trace, f"Trajectory {pick.trajectory}", pick)
                 self.review.go_to(pick.trajectory)
 
 

@@ -29,7 +29,7 @@ from .._session import Session
 from .basics import Message, button, narrow, row, set_choices
 
 _FEATURES = {
-    "length": ("Length", "frames"),
+    "length": ("Length", "spots"),
     DIFFUSION: ("D", "µm²/s"),
     SPEED: ("Speed", "µm/s"),
     STOICHIOMETRY: ("Stoichiometry", "molecules"),

@@ -203,4 +203,6 @@ class StoichiometryWidget(TracksWidget):
 
         self.session.running_for = id(self)
         title = f"At x = {pick.x:.1f}, y = {pick.y:.1f}"
-        self.session.start(pick.dataset, work, lambda trace: self.results.show_trace(trace, title))
+        self.session.start(
+            pick.dataset, work, lambda trace: self.results.show_trace(trace, title, pick)
+        )
