@@ -146,8 +146,8 @@ def evenly_spaced(frames: IntArray, max_count: int) -> IntArray:
     return frames[np.linspace(0, len(frames) - 1, min(max_count, len(frames))).round().astype(int)]
 
 
-def read_counts(movie: Movie, frames: range) -> Float32Array:
-    """Read consecutive frames in the form that kernels take.
+def read_counts(movie: Movie, frames: range | IntArray) -> Float32Array:
+    """Read a range of consecutive frames, or any (n_frames,), in the form that kernels take.
 
     Counts that overflowed a signed 16-bit type are restored. NaN and infinite pixels, which the
     camera's map of valid pixels excludes, are set to their frame's median.
@@ -157,7 +157,12 @@ def read_counts(movie: Movie, frames: range) -> Float32Array:
     (n_frames, height, width) float32
         Camera counts, in a new C-ordered array.
     """
-    counts = np.array(movie.read(frames.start, frames.stop), dtype=np.float32, order="C")
+    if isinstance(frames, range):
+        counts = np.array(movie.read(frames.start, frames.stop), dtype=np.float32, order="C")
+    else:
+        counts = np.empty((len(frames), *movie.shape[1:]), np.float32)
+        for index, number in enumerate(frames.tolist()):
+            counts[index] = movie.read(number, number + 1)[0]
     if movie.dtype.kind not in "if" or (
         counts.min(initial=0) >= 0 and counts.max(initial=0) < np.inf
     ):

@@ -10,15 +10,19 @@ import math
 
 import numpy as np
 
-from ..base import Float32Array, FloatArray
+from ..base import Float32Array, FloatArray, IntArray
 from ..native import SIMD_WIDTH, arange_from, broadcast, horizontal_sum, kernel, load
 
 INTENSITY, BACKGROUND, NOISE, SNR = range(4)  # the columns of `measure_apertures`
 
 
-@kernel
 def measure_apertures(
-    frame: Float32Array, x: FloatArray, y: FloatArray, radius: int, halfwidth: int
+    frames: Float32Array,
+    x: FloatArray,
+    y: FloatArray,
+    radius: int,
+    halfwidth: int,
+    index: IntArray | None = None,
 ) -> FloatArray:
     """Measure each position in a circular aperture with a local background.
 
@@ -26,12 +30,14 @@ def measure_apertures(
 
     Parameters
     ----------
-    frame : (y, x) float32
+    frames : (y, x) or (n_frames, y, x) float32
         In counts.
     x, y : (n,) float
         Positions in px.
     radius, halfwidth : int
         Of the circle and of the square, in px.
+    index : (n,) int, optional
+        The frame of each position, if there are several.
 
     Returns
     -------
@@ -39,9 +45,27 @@ def measure_apertures(
         INTENSITY, BACKGROUND and NOISE in counts, and SNR. NaN for a position outside the
         frame or with no background pixel.
     """
-    height, width = frame.shape
     measured = np.full((len(x), 4), np.nan)
-    for spot in range(len(x) if frame.size >= SIMD_WIDTH else 0):
+    if frames.shape[-2] * frames.shape[-1] >= SIMD_WIDTH:
+        stack = np.ascontiguousarray(frames if frames.ndim == 3 else frames[None], np.float32)
+        index = np.zeros(len(x), np.int64) if index is None else index.astype(np.int64)
+        _measure(stack, index, np.array(x, float), np.array(y, float), radius, halfwidth, measured)
+    return measured
+
+
+@kernel
+def _measure(
+    frames: Float32Array,
+    index: IntArray,
+    x: FloatArray,
+    y: FloatArray,
+    radius: int,
+    halfwidth: int,
+    measured: FloatArray,
+) -> None:
+    _, height, width = frames.shape
+    for spot in range(len(x)):
+        frame = frames[index[spot]]
         if not (-0.5 <= x[spot] <= width - 0.5 and -0.5 <= y[spot] <= height - 0.5):
             continue
         column = min(int(x[spot] + 0.5), width - 1)
@@ -77,4 +101,3 @@ def measure_apertures(
         measured[spot, BACKGROUND] = background + level
         measured[spot, NOISE] = noise
         measured[spot, SNR] = intensity / (noise * inner_count)
-    return measured

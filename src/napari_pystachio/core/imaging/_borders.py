@@ -84,21 +84,28 @@ def _border_of(frame: PixelArray, known: BoolArray | None = None) -> BoolArray |
 def _fill_value(frame: PixelArray) -> float | None:
     """The value of a long constant run along an edge, if there is one."""
     for line in frame[0], frame[-1], frame[:, 0], frame[:, -1]:
-        starts = np.flatnonzero(np.r_[True, line[1:] != line[:-1], True])
-        if (lengths := np.diff(starts)).max() >= _MIN_EDGE_RUN:
+        changes = np.flatnonzero(line[1:] != line[:-1])
+        if len(changes) > len(line) - _MIN_EDGE_RUN:
+            continue
+        starts = np.concatenate([[0], changes + 1, [len(line)]])
+        if (lengths := starts[1:] - starts[:-1]).max() >= _MIN_EDGE_RUN:
             return line[starts[lengths.argmax()]]
     return None
 
 
 def _repeated_edges(frame: PixelArray) -> BoolArray | None:
     """The border where a program pads with copies of the outermost row or column."""
-    border = np.zeros(frame.shape, bool)
-    for turns in range(4):
-        rows, depth = np.rot90(frame, turns), 0
-        while depth + 1 < len(rows) and np.array_equal(rows[depth], rows[depth + 1]):
+    depths = []
+    for rows in frame, frame[::-1], frame.T, frame.T[::-1]:
+        depth = 0
+        while depth + 1 < len(rows) and (rows[depth] == rows[depth + 1]).all():
             depth += 1
-        np.rot90(border, turns)[:depth] = True
-    return border if border.any() and _is_noisy(frame, ~border) else None
+        depths.append(depth)
+    if not any(depths):
+        return None
+    (top, bottom, left, right), border = depths, np.ones(frame.shape, bool)
+    border[top : len(frame) - bottom, left : frame.shape[1] - right] = False
+    return border if _is_noisy(frame, ~border) else None
 
 
 def _in_runs(same: BoolArray, axis: int) -> BoolArray:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from ..base import BoolArray, Float32Array, FloatArray, IntArray, Movie, read_counts
-from ..stats import robust_sd
+from ..stats import median, robust_sd
 
 _MIN_INK_PIXELS = 8  # of the exact value, which few pixels of small, smoothed letters reach
 _MIN_LETTERS = 3
@@ -59,12 +59,12 @@ def _label_boxes(image: FloatArray) -> list[Box]:
     if min(image.shape) < 2 * _MIN_THICKNESS:
         return []
     rows = image[:: max(len(image) // 64, 1)]
-    level, noise = np.median(rows), robust_sd(np.diff(rows)) / np.sqrt(2)
+    level, noise = median(rows), robust_sd(np.diff(rows)) / np.sqrt(2)
     # Strokes are runs of one value, which noise seldom gives at this height.
     repeated = np.zeros(image.shape, bool)
     repeated[1:] = image[1:] == image[:-1]
     repeated[:, 1:] |= image[:, 1:] == image[:, :-1]
-    bright = image[repeated & (image > level + _MIN_INK_HEIGHT * noise)]
+    bright = image[repeated & (image > float(level + _MIN_INK_HEIGHT * noise))]
     values, counts = np.unique(bright, return_counts=True)
     if not noise or counts.max(initial=0) < _MIN_INK_PIXELS // 2:
         return []

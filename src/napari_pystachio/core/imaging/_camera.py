@@ -1,7 +1,7 @@
 """Estimate the camera's defects from the movie, correct them, and report them.
 
 This joins borders (`_borders`), per-pixel offsets and variance (`_bad_pixels`) and
-correlated noise (`_noise`). See docs/methods/camera.md.
+correlated noise (`_noise_correlation`). See docs/methods/camera.md.
 """
 
 from dataclasses import dataclass, replace
@@ -28,18 +28,14 @@ from ..base import (
     is_wrapped,
     read_counts,
 )
+from ..native import kernel
 from ..settings import DetectionSettings
 from ..steps import FRAMES, LAYOUT, step
-from ._bad_pixels import (
-    MIN_FRAMES,
-    PixelMaps,
-    PixelMoments,
-    estimate_pixel_maps,
-    interpolation_matrix,
-)
+from ._bad_pixels import MIN_FRAMES, PixelMaps, estimate_pixel_maps, interpolation_taps
 from ._borders import BorderFill, find_valid_pixels
 from ._frame_status import FrameStatus
-from ._noise import measure_noise_correlation
+from ._noise_correlation import measure_noise_correlation
+from ._pixel_moments import PixelMoments
 from ._source import Source
 
 _SAMPLE_PIXELS = 1 << 23  # read for the pixel maps, over all frames
@@ -93,28 +89,14 @@ class Camera:
         def read(start: int, stop: int) -> FloatArray:
             counts = read_counts(movie, range(start, stop))
             if maps is not None:
-                self._correct_pixels(counts.reshape(len(counts), maps.offset.size), maps)
+                flat = counts.reshape(len(counts), maps.offset.size)
+                _correct_pixels(flat, flat.max(axis=1), *self._correction)
             if fill is not None:
                 for index, frame in enumerate(counts, start):
                     fill.apply(frame, index)
             return counts
 
         return replace(movie, read=read, dtype=np.dtype(np.float32))
-
-    def _correct_pixels(self, frames: FloatArray, maps: PixelMaps) -> None:
-        """Correct (n_frames, n_pixels) in place.
-
-        Saturation is judged on the raw values, so pixels at the raw maximum keep it, and no other
-        pixel is raised above it.
-        """
-        maxima = frames.max(axis=1)
-        clipped = np.flatnonzero(frames == maxima[:, None])
-        clipped = clipped[~maps.hot.ravel()[clipped % frames.shape[1]]]
-        frames -= maps.offset.ravel()
-        frames.ravel()[clipped] = maxima[clipped // frames.shape[1]]
-        bad, sources, weights = self._interpolation
-        frames[:, bad] = (weights @ frames[:, sources].T).T
-        np.minimum(frames, maxima[:, None], out=frames)
 
     @cached_property
     def _has_extra_variance(self) -> bool:
@@ -125,12 +107,39 @@ class Camera:
         return None if self.valid is None else BorderFill(self.valid)
 
     @cached_property
-    def _interpolation(self) -> tuple[IntArray, IntArray, Any]:
-        """The flat indices of the bad pixels and of their sources, and the sparse weights."""
+    def _correction(self) -> tuple[Float32Array, BoolArray, IntArray, IntArray, Float32Array]:
+        """The arguments of `_correct_pixels` that describe the camera."""
         assert self.pixels is not None
-        weights = interpolation_matrix(self.pixels.unusable)
-        sources = np.unique(weights.indices)
-        return np.flatnonzero(self.pixels.unusable), sources, weights[:, sources]
+        maps = self.pixels
+        bad = np.flatnonzero(maps.unusable)
+        return maps.offset.flatten(), maps.hot.flatten(), bad, *interpolation_taps(maps.unusable)
+
+
+@kernel
+def _correct_pixels(
+    frames: Float32Array,
+    maxima: Float32Array,
+    offset: Float32Array,
+    hot: BoolArray,
+    bad: IntArray,
+    taps: IntArray,
+    weights: Float32Array,
+) -> None:
+    """Subtract the offsets from (n_frames, n_pixels), and interpolate the bad pixels, in place.
+
+    Saturation is judged on the raw values, so pixels at a frame's raw maximum keep it, and no other
+    pixel is raised above it.
+    """
+    for k in range(len(frames)):
+        frame, top = frames[k], maxima[k]
+        for at in range(len(frame)):
+            value = frame[at] - offset[at]
+            frame[at] = top if (value > top) | ((frame[at] == top) & ~hot[at]) else value
+        for pixel in range(len(bad)):
+            value = np.float32(0)
+            for tap in range(taps.shape[1]):
+                value += weights[pixel, tap] * frame[taps[pixel, tap]]
+            frame[bad[pixel]] = top if value > top else value
 
 
 def learn_camera(source: Source, frame_status: FrameStatus, settings: DetectionSettings) -> Camera:
@@ -161,6 +170,7 @@ def learn_camera(source: Source, frame_status: FrameStatus, settings: DetectionS
         PixelMoments.of(filled, evenly_spaced(frames, count), *workers),
         PixelMoments.of(filled, dark[-count:], *workers) if len(dark) > 1 else None,
         valid,
+        source.threads,
     )
     return (
         replace(camera, pixels=maps)

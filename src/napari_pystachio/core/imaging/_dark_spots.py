@@ -7,11 +7,10 @@ two eigenvalues measures spots and ignores edges and lines, such as the gap in a
 from dataclasses import replace
 
 import numpy as np
-import scipy
 
 from ..base import Float32Array, FloatArray, IntArray, Movie, read_counts
 from ..stats import robust_sd
-from ._frame_statistics import median_filter_3x3
+from ._filters import gaussian_blur, median_filter_3x3
 
 _SMOOTHING = 1.5  # px, about a spot's width
 _MAX_SIDE = 384  # px of the frame's centre that are examined
@@ -38,12 +37,15 @@ def spot_weights(image: FloatArray) -> tuple[float, float]:
     if min(image.shape) < 8 * _SMOOTHING:
         return 0.0, 0.0
     # The median removes hot and dead pixels.
-    smooth = scipy.ndimage.gaussian_filter(median_filter_3x3(image), _SMOOTHING, output=float)
+    smooth = gaussian_blur(median_filter_3x3(image), _SMOOTHING)
     yy, xx = np.diff(smooth, 2, axis=0)[:, 1:-1], np.diff(smooth, 2, axis=1)[1:-1]
-    xy = (smooth[2:, 2:] + smooth[:-2, :-2] - smooth[2:, :-2] - smooth[:-2, 2:]) / 4
     mean = (xx + yy) / 2
-    weaker = np.abs(mean) - np.hypot((xx - yy) / 2, xy)
-    weight = np.where(weaker > _MIN_CURVATURE * robust_sd(mean), weaker**2, 0)
+    threshold = _MIN_CURVATURE * robust_sd(mean)
+    i, j = np.unravel_index(np.flatnonzero(np.abs(mean) > threshold), mean.shape)
+    xy = (smooth[i + 2, j + 2] + smooth[i, j] - smooth[i + 2, j] - smooth[i, j + 2]) / 4
+    mean = mean[i, j].astype(float)
+    weaker = np.abs(mean) - np.hypot((xx[i, j] - yy[i, j]) / 2, xy)
+    weight = np.where(weaker > threshold, weaker**2, 0)
     return float(weight[mean < 0].sum()), float(weight[mean > 0].sum())
 
 

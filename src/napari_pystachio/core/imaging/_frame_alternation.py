@@ -43,11 +43,12 @@ def alternation_notes(movie: Movie, lit: IntArray) -> Iterator[Note]:
 def _alternates(frames: FloatArray) -> bool:
     """Whether (4, y, x) frames correlate better at a lag of two than of one."""
     down, across = (side // _BIN * _BIN for side in frames.shape[1:])
-    rows = np.sum([frames[:, start:down:_BIN] for start in range(_BIN)], axis=0)
-    sums = np.sum([rows[:, :, start:across:_BIN] for start in range(_BIN)], axis=0)
+    rows = frames[:, :down].reshape(len(frames), -1, _BIN, frames.shape[2]).sum(axis=2)
+    sums = sum(rows[:, :, start:across:_BIN] for start in range(_BIN))
     # Differences along both axes remove the background, and the camera's rows and columns.
     detail = np.diff(np.diff(sums, axis=1), axis=2).reshape(len(frames), -1)
-    if not detail.std(axis=1).all():
+    products = np.einsum("ik,jk->ij", detail, detail).astype(float)
+    if not (norms := np.sqrt(products.diagonal())).all():
         return False
-    correlation = np.corrcoef(detail)
+    correlation = products / np.outer(norms, norms)
     return bool(correlation.diagonal(2).min() > correlation.diagonal(1).max() + _MIN_EXCESS)

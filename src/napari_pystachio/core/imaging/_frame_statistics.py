@@ -24,8 +24,8 @@ from ..base import (
     read_counts,
 )
 from ..native import kernel
-from ..stats import robust_sd
-from ._peaks import local_maxima
+from ..stats import median, robust_sd
+from ._filters import gaussian_blur, local_maxima, median_filter_3x3
 
 BIN = 4  # px; a square about the size of a spot
 _SAMPLED_COLUMNS = 16  # of each row, for the hash and the test of flatness
@@ -99,8 +99,8 @@ def binned(image: FloatArray) -> FloatArray:
     """Sum a (y, x) image over squares of `BIN` px, and flatten it."""
     side = min(BIN, *image.shape)
     rows, columns = (length // side for length in image.shape)
-    squares = image[: rows * side, : columns * side].reshape(rows, side, columns, side)
-    return squares.sum(axis=1).sum(axis=2).ravel()
+    bands = image[: rows * side, : columns * side].reshape(rows, side, -1).sum(axis=1)
+    return np.ravel(sum(bands[:, start::side] for start in range(side)))
 
 
 def _without_border(image: FloatArray) -> FloatArray:
@@ -114,26 +114,30 @@ def _without_border(image: FloatArray) -> FloatArray:
 
 
 def _measure_block(pixels: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray, IntArray]:
-    width = pixels.shape[2]
-    flat_share, signatures = np.empty(len(pixels)), np.empty(len(pixels), np.uint64)
-    _sample_rows(pixels.view(np.uint32), flat_share, signatures)
-    # An edge can be flat only if its ends are equal.
-    corners = pixels[:, [0, 0, -1, -1, 0], [0, -1, -1, 0, 0]]
-    for frame in np.flatnonzero((corners[:, 1:] == corners[:, :-1]).any(axis=1)):
+    count, height, width = pixels.shape
+    flat_share, peakiness = np.empty((2, count))
+    signatures, has_flat_edge = np.empty(count, np.uint64), np.empty(count, bool)
+    _sample_rows(pixels.view(np.uint32), flat_share, signatures, has_flat_edge)
+    for frame in np.flatnonzero(has_flat_edge):
         _without_border(pixels[frame])
-    peakiness, columns = np.empty(len(pixels)), np.zeros((len(pixels), width), np.float32)
-    _column_sums_and_peakiness(pixels, columns, peakiness)
+    columns, side = np.zeros((count, width), np.float32), min(BIN, height, width)
+    scratch = np.empty(width, np.float32), np.empty((height // side) * (width // side))
+    _column_sums_and_peakiness(pixels, columns, peakiness, *scratch)
     keys = np.cumprod(np.full(width, _HASH_FACTOR, np.uint64))
     signatures += columns.view(np.uint32) @ keys
-    return columns.mean(axis=1, dtype=float) / pixels.shape[1], peakiness, flat_share, signatures
+    return columns.mean(axis=1, dtype=float) / height, peakiness, flat_share, signatures
 
 
 @kernel
-def _sample_rows(bits: IntArray, flat_share: FloatArray, signatures: IntArray) -> None:
-    """Hash a sample of each frame's pixels and count its constant rows, in place."""
+def _sample_rows(
+    bits: IntArray, flat_share: FloatArray, signatures: IntArray, has_flat_edge: BoolArray
+) -> None:
+    """Hash a sample of each frame's pixels, and find its constant rows and edges, in place."""
     count, height, width = bits.shape
     for frame in range(count):
         signature, flat = np.uint64(0), 0
+        left = right = True
+        has_flat_edge[frame] = False
         for i in range(height):
             line, differs = bits[frame, i], False
             for j in range(0, width, max(width // _SAMPLED_COLUMNS, 1)):
@@ -141,17 +145,24 @@ def _sample_rows(bits: IntArray, flat_share: FloatArray, signatures: IntArray) -
                 differs |= line[j] != line[0]
             signature ^= signature >> np.uint64(32)
             flat += not differs
+            has_flat_edge[frame] |= not differs and (i == 0 or i == height - 1)
+            left &= line[0] == bits[frame, 0, 0]
+            right &= line[width - 1] == bits[frame, 0, width - 1]
+        has_flat_edge[frame] |= left | right
         flat_share[frame], signatures[frame] = flat / height, signature
 
 
 @kernel
 def _column_sums_and_peakiness(
-    pixels: FloatArray, columns: FloatArray, peakiness: FloatArray
+    pixels: FloatArray,
+    columns: FloatArray,
+    peakiness: FloatArray,
+    band: FloatArray,
+    sums: FloatArray,
 ) -> None:
-    """Compute each frame's column sums and `peakiness`, in place."""
+    """Compute each frame's column sums and `peakiness`, in place. The last two are scratch."""
     count, height, width = pixels.shape
     side = min(BIN, height, width)
-    band, sums = np.empty(width, np.float32), np.empty((height // side) * (width // side))
     for frame in range(count):
         filled, mean, fourth_powers = 0, 0.0, 0.0
         for top in range(0, height, side):
@@ -167,8 +178,8 @@ def _column_sums_and_peakiness(
                 for j in range(1, BIN):
                     square += band[np.uint32(left + j)] if j < side else np.float32(0)
                 sums[filled], mean, filled = square, mean + square, filled + 1
-        for square in sums:
-            power = (square - mean / filled) * (square - mean / filled)
+        for at in range(filled):
+            power = (sums[at] - mean / filled) * (sums[at] - mean / filled)
             fourth_powers += power * power
         peakiness[frame] = math.sqrt(math.sqrt(fourth_powers / filled))
 
@@ -178,26 +189,9 @@ def peak_contrast(image: FloatArray) -> tuple[float, float]:
 
     A median filter removes hot pixels first.
     """
-    smooth = scipy.ndimage.gaussian_filter(median_filter_3x3(image), 1)
+    smooth = gaussian_blur(median_filter_3x3(image), 1)
     peaks = smooth - scipy.ndimage.uniform_filter(smooth, _BACKGROUND_SPAN)
     return float(peaks.max()), robust_sd(peaks)
-
-
-def median_filter_3x3(image: FloatArray) -> FloatArray:
-    """SciPy's median filter of 3 × 3, in a tenth of its time."""
-    padded = np.pad(image, 1, "edge")
-    lows, middles, highs = (
-        _sort_three(each[:, :-2], each[:, 1:-1], each[:, 2:])
-        for each in _sort_three(padded[:-2], padded[1:-1], padded[2:])
-    )
-    return _sort_three(lows[2], middles[1], highs[0])[1]
-
-
-def _sort_three(
-    a: FloatArray, b: FloatArray, c: FloatArray
-) -> tuple[FloatArray, FloatArray, FloatArray]:
-    low, high = np.minimum(a, b), np.maximum(a, b)
-    return np.minimum(low, c), np.maximum(low, np.minimum(high, c)), np.maximum(high, c)
 
 
 def is_spotless(height: float, noise: float, lit_height: float) -> bool:
@@ -231,7 +225,7 @@ def dimmed_tiles(decrease: FloatArray, min_decrease: float) -> BoolArray:
 def count_dimmed_spots(decrease: FloatArray) -> int:
     """Count the significant spot-sized peaks in a (y, x) difference of two frames."""
     smooth = scipy.ndimage.gaussian_filter(decrease, _SPOT_SIGMA, mode="wrap")
-    smooth -= np.median(smooth)
+    smooth -= median(smooth)
     threshold = max(_MIN_DECREASE_SD * robust_sd(smooth), _MIN_RELATIVE_HEIGHT * smooth.max())
     peaks = local_maxima(smooth, threshold, _BACKGROUND_SPAN, mode="wrap")
     return int(scipy.ndimage.label(peaks)[1])

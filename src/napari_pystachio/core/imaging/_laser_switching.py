@@ -15,7 +15,7 @@ import numpy as np
 import scipy
 
 from ..base import COUNTS, BoolArray, FloatArray, IntArray, Movie, Note, Progress, evenly_spaced
-from ..stats import robust_sd
+from ..stats import median, quantile, robust_sd
 from ._frame_statistics import (
     BIN,
     FrameStatistics,
@@ -77,12 +77,12 @@ class LaserOnset:
 def find_laser_onset(movie: Movie, statistics: FrameStatistics) -> LaserOnset:
     """Find the first abrupt, significant rise in brightness from frames with no spots."""
     first = read_frame(movie, statistics.frame[0])
-    pixel_noise = np.median(np.abs(np.diff(first.ravel()[:_NOISE_SAMPLE], append=0)))
+    pixel_noise = median(np.abs(np.diff(first.ravel()[:_NOISE_SAMPLE], append=0)))
     rise = _scan(statistics.mean, pixel_noise / np.sqrt(first.size))
     if rise is None and min(first.shape) >= 4 * BIN:
         # A few spots on no background hardly move the mean, but they do stand out.
         sums = binned(first)
-        if sums.max() - np.median(sums) < _MIN_SPOT_SD * robust_sd(sums):
+        if sums.max() - median(sums) < _MIN_SPOT_SD * robust_sd(sums):
             rise = _scan(
                 statistics.peakiness[:_SPARSE_FRAMES], robust_sd(sums) / np.sqrt(sums.size)
             )
@@ -97,7 +97,7 @@ def find_laser_onset(movie: Movie, statistics: FrameStatistics) -> LaserOnset:
 def _noise_of(levels: FloatArray, lag: int = 1) -> float:
     """The noise of a series, from the lower quartile of its absolute differences at `lag`."""
     changes = np.abs(levels[lag:] - levels[:-lag])
-    quartile = np.quantile(changes, 1 / 4) if len(changes) >= 4 else 0
+    quartile = quantile(changes, 1 / 4) if len(changes) >= 4 else 0
     return float(
         max(quartile / _QUARTILE_OF_DIFFERENCE, _FLOAT32_RESOLUTION * np.abs(levels).max())
     )

@@ -7,8 +7,7 @@ fitted to the movie itself, from second differences along both axes (Immerkær 1
 needs no calibration. Steps that need the camera's noise take `NoiseModel` or `pixel_noise`
 from here.
 
-The module also detects where the model fails: saturated pixels, and noise that is
-correlated in space or time because the movie was smoothed.
+The module also finds the saturated pixels, at which the model fails.
 """
 
 import math
@@ -16,10 +15,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import numpy.typing as npt
 import scipy
 
-from ..base import BoolArray, Float32Array, FloatArray, IntArray, Movie, read_counts
+from ..base import Float32Array, FloatArray
 from ..native import kernel
 
 MIN_NOISE_SD = 1e-4  # of the brightest contrast: the floor for noiseless images
@@ -37,23 +35,12 @@ _EDGE_FACTOR = 3  # times the cap: a dim tile with more variance holds an edge, 
 _MIN_VARIANCE_KEPT = 0.2  # the fraction that one iteration must leave
 _MIN_VARIANCE_FRACTION = 0.03  # the line may reach 0 in the dark, but read noise stays
 _MAX_VARIANCE_FOR_SKEW = 5  # times the model's variance; noisier tiles hold structure
-_MASK_NORM = 6  # of Immerkær's mask, whose squares and cubes both sum to 36
+MASK_NORM = 6  # of Immerkær's mask, whose squares and cubes both sum to 36
 _TINY = np.finfo(float).tiny
 
 # Saturation
 _MIN_SATURATION_SD = 20  # no camera clips nearer to its background
 _FULL_SCALES = (2**12 - 1, 2**14 - 1, 2**16 - 1)  # counts, of 12, 14 and 16 bit cameras
-
-# Correlated noise
-_CORRELATION_FRAMES = 25  # a running mean of up to 12 is measured, and a longer one noticed
-_CORRELATION_CROP = 128  # px: the side of the central square that is examined
-_CORRELATION_TILE = 16  # px
-_MAX_LAG = 5  # px: noise is taken to be independent this far apart
-_QUIET_QUANTILE = 0.3  # of the tiles: those that change least hold no moving molecule
-_MIN_CORRELATION = 0.2  # of neighbours; a camera's own smear stays below 0.1
-_WHITE_NOISE_CORRELATION = (-2 / 3, 1 / 6, 0)  # of its second differences, 1 to 3 px apart
-_ROUNDING_VARIANCE = 2 / 12  # counts², of the difference of two frames rounded to whole counts
-_MIN_FRAMES_AVERAGED = 1.6  # a lower estimate is taken as 1
 
 
 @dataclass(frozen=True)
@@ -152,7 +139,7 @@ def pixel_noise(images: FloatArray) -> FloatArray:
     """
     for axis in (-2, -1):
         images = scipy.ndimage.correlate1d(images, [1, -2, 1], axis, mode="mirror")
-    return images / _MASK_NORM
+    return images / MASK_NORM
 
 
 @kernel
@@ -188,8 +175,8 @@ def tile_moments(frame: Float32Array, model: Float32Array) -> FloatArray:
         for j in range(width):
             noise = second_difference[j] + second_difference[j + 2] - 2 * second_difference[j + 1]
             sums[0, j] += frame[i + 1, j + 1]
-            sums[1, j] += noise * noise * (1 / _MASK_NORM**2)
-            sums[2, j] += noise * noise * noise * (1 / _MASK_NORM**2)
+            sums[1, j] += noise * noise * (1 / MASK_NORM**2)
+            sums[2, j] += noise * noise * noise * (1 / MASK_NORM**2)
         if i % tall == tall - 1:
             for k in range(3):
                 for column in range(columns):
@@ -229,100 +216,3 @@ def saturation_levels(counts: FloatArray, dtype: np.dtype[Any], noise: NoiseMode
             count >= MIN_SATURATED_PIXELS and (clipped[1:] & clipped[:-1]).any()
         )
     return np.where(is_clipped, maxima, np.inf).astype(float)
-
-
-def measure_noise_correlation(
-    movie: Movie, frames: IntArray, valid: BoolArray | None
-) -> tuple[float, float, int]:
-    """Measure noise correlation in space and time, in the middle of the movie.
-
-    `frames` (n,) are the usable frames, and `valid` (y, x) the usable pixels or None for all.
-
-    Returns
-    -------
-    spatial_correlation, hidden_variance, frames_averaged
-        As in `Camera`. All are 1 for a raw movie.
-    """
-    frames = frames[max(len(frames) // 2 - _CORRELATION_FRAMES // 2, 0) :][:_CORRELATION_FRAMES]
-    rows, columns = (
-        slice(max(side - _CORRELATION_CROP, 0) // 2, (side + _CORRELATION_CROP) // 2)
-        for side in movie.shape[1:]
-    )
-    images = [read_counts(movie, range(at, at + 1))[0, rows, columns].copy() for at in frames]
-    tiles = _split_into_tiles(np.array(images))
-    if valid is not None:
-        tiles = tiles[:, _split_into_tiles(valid[None, rows, columns])[0].all(axis=(1, 2))]
-    if len(frames) < 2 or not tiles.shape[1]:
-        return 1.0, 1.0, 1
-    # Sparse photon counts are whole numbers too, but most are zero and none was rounded.
-    is_rounded = np.array_equal(tiles, np.rint(tiles)) and np.median(tiles) > tiles.min()
-    rounding = _ROUNDING_VARIANCE if is_rounded else 0.0
-    return *_spatial_correlation(np.diff(tiles, axis=0), rounding), _running_mean_length(tiles)
-
-
-def _split_into_tiles(images: npt.NDArray[Any]) -> npt.NDArray[Any]:
-    """Reshape (frame, y, x) to (frame, tile, y, x)."""
-    down, across = (side // _CORRELATION_TILE for side in images.shape[1:])
-    cut = images[:, : down * _CORRELATION_TILE, : across * _CORRELATION_TILE].reshape(
-        len(images), down, _CORRELATION_TILE, across, _CORRELATION_TILE
-    )
-    return cut.swapaxes(2, 3).reshape(
-        len(images), down * across, _CORRELATION_TILE, _CORRELATION_TILE
-    )
-
-
-def _spatial_correlation(changes: FloatArray, rounding: float) -> tuple[float, float]:
-    """`spatial_correlation` and `hidden_variance`, from differences between successive frames.
-
-    `rounding` is the variance, in counts², that rounding adds to `changes`. It is white even in a
-    smoothed movie, so white noise shows a movie to be raw only if most of it has another source.
-    """
-    tile_variance = changes.var(axis=(2, 3))
-    # Judged at another time, or the tiles would be those whose noise happens to be low.
-    quiet = np.roll(changes, 2, axis=0)[
-        tile_variance <= np.quantile(tile_variance, _QUIET_QUANTILE)
-    ]
-    fine, factor = pixel_noise(quiet)[:, 1:-1, 1:-1], 1.0
-    is_mostly_rounding = _median_mean_square(fine) < 2 * rounding
-    for axes in (0, 1, 2), (0, 2, 1):
-        variogram = _variogram(quiet.transpose(axes))
-        # Molecules that move correlate pixels too, but they leave the finest noise as it was.
-        if variogram[-1] and (is_mostly_rounding or not _is_white(fine.transpose(axes))):
-            correlation = np.maximum(1 - variogram / variogram[-1], 0)
-            factor *= 1 + 2 * float(correlation.sum()) * (correlation[0] > _MIN_CORRELATION)
-    return (
-        (float(factor), float(factor * variogram[-1] / _median_mean_square(fine)))
-        if factor > 1
-        else (1.0, 1.0)
-    )
-
-
-def _variogram(tiles: FloatArray) -> FloatArray:
-    """The semivariance along axis 1, at lags from 1 to `_MAX_LAG` px."""
-    return np.array(
-        [_median_mean_square(tiles[:, k:] - tiles[:, :-k]) / 2 for k in range(1, _MAX_LAG + 1)]
-    )
-
-
-def _is_white(fine: FloatArray) -> bool:
-    """Whether the output of `pixel_noise` has the autocorrelation that white noise would give."""
-    if not (variance := _median_mean_square(fine)):
-        return True
-    correlation = 1 - _variogram(fine)[: len(_WHITE_NOISE_CORRELATION)] / variance
-    return bool(np.abs(correlation - _WHITE_NOISE_CORRELATION).max() < _MIN_CORRELATION)
-
-
-def _median_mean_square(tiles: FloatArray) -> float:
-    """The mean square in the median tile, which the few that hold a molecule do not raise."""
-    return float(np.median(np.mean(tiles**2, axis=(1, 2))))
-
-
-def _running_mean_length(tiles: FloatArray) -> int:
-    """Under a mean of n frames, noise changes n times less from one frame to the next."""
-    noise, lag = pixel_noise(tiles)[..., 1:-1:2, 1:-1:2], len(tiles) // 2
-    near, far = (np.mean((noise[step:] - noise[:-step]) ** 2, axis=(0, 2, 3)) for step in (1, lag))
-    # In a drawing with no noise, only tiles with a molecule change at all.
-    ratio = float(
-        np.quantile(np.divide(far, near, out=np.ones_like(far), where=near > 0), _QUIET_QUANTILE)
-    )
-    return round(ratio) if ratio > _MIN_FRAMES_AVERAGED else 1

@@ -11,6 +11,7 @@ spline follows Babcock and Zhuang 2017). The fit alternates between the spots an
 """
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -203,9 +204,8 @@ def _register_and_average(
     centred = residual + jacobian_at(np.zeros(count), np.zeros(count))[:, :, FLUX]
 
     # Dim spots, pairs and clumps deviate from the median image, and so get less weight.
-    deviations = np.square(centred - np.median(centred, axis=0) if count > 2 else residual).mean(
-        axis=(1, 2, 3)
-    )
+    middle = np.sort(centred, axis=0)[(count - 1) // 2 : count // 2 + 1].mean(axis=0)
+    deviations = np.square(centred - middle if count > 2 else residual).mean(axis=(1, 2, 3))
     weights = np.repeat((deviations + np.median(deviations) + _MIN_VARIANCE) ** -(1 / 2), planes)
     positions = (spots[:, [Z]] + depths).ravel()
     weights *= (positions >= 0) & (positions <= depths[-1])
@@ -259,9 +259,8 @@ def _denoise(residuals: FloatArray, noise: FloatArray) -> FloatArray:
     Lastly the background is subtracted and the rim is tapered to zero.
     """
     radius = residuals.shape[-1] // 2
-    radii = np.hypot(*np.indices(residuals.shape[1:]) - radius)
-    rings = _bspline_basis(radii.ravel(), radius + 3)
-    kept = residuals.reshape(len(residuals), -1) @ rings @ np.linalg.pinv(rings.T @ rings) @ rings.T
+    radii, rings, to_rings = _rings(radius)
+    kept = residuals.reshape(len(residuals), -1) @ to_rings @ rings.T
     kept = kept.reshape(residuals.shape)
     coarse = _blur(residuals - kept, 1)
     for part, power in (coarse, noise / (4 * math.pi)), (residuals - kept - coarse, noise):
@@ -273,6 +272,14 @@ def _denoise(residuals: FloatArray, noise: FloatArray) -> FloatArray:
         far = radii > radius / 2
         level = np.polyfit(radii[far] ** -3, residuals[:, far].T, 1)[1]
     return (kept - level[:, None, None]) * ((radius - radii) / _TAPER_PX).clip(0, 1)
+
+
+@cache
+def _rings(radius: int) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Each pixel's distance from a patch's middle, a spline basis in it, and its projector."""
+    radii = np.hypot(*np.indices((2 * radius + 1,) * 2) - radius)
+    rings = _bspline_basis(radii.ravel(), radius + 3)
+    return radii, rings, rings @ np.linalg.pinv(rings.T @ rings)
 
 
 def _blur(images: FloatArray, sigma: float) -> FloatArray:
@@ -290,6 +297,16 @@ def _bspline_basis(positions: FloatArray | IntArray, n_knots: int) -> FloatArray
 
 def _shift_matrices(offsets: FloatArray, side: int) -> FloatArray:
     """(n, side, side) matrices that resample a line of pixels `offsets` px further along."""
-    pixels = np.arange(side)
-    to_knots = np.linalg.pinv(_bspline_basis(pixels * 1.0, side + 2))
-    return _bspline_basis(pixels + offsets[:, None], side + 2) @ to_knots
+    positions = (np.arange(side) + offsets[:, None]).clip(0, side - 1).ravel()
+    first = np.minimum(positions.astype(int), side - 2)
+    design = np.zeros((len(positions), side + 2))
+    np.put_along_axis(
+        design, first[:, None] + np.arange(4), _bspline_basis(positions - first, 4), 1
+    )
+    return (design @ _pixels_to_knots(side)).reshape(len(offsets), side, side)
+
+
+@cache
+def _pixels_to_knots(side: int) -> FloatArray:
+    """The (side + 2, side) matrix that gives the spline through a line of pixels."""
+    return np.linalg.pinv(_bspline_basis(np.arange(side * 1.0), side + 2))

@@ -12,8 +12,8 @@ import pandas as pd
 import scipy
 
 from ..base import FloatArray, InputError, IntArray, Movie, Progress, read_counts
+from ._filters import local_maxima
 from ._noise import MIN_SATURATED_PIXELS
-from ._peaks import local_maxima
 from ._psf import Psf
 from ._psf_fit import MAX_PSF_RADIUS, fit_gaussians, fit_psf_3d, psf_radius
 from ._psf_rendering import FLUX, SIGMA_X, SIGMA_Y, max_z

@@ -52,6 +52,7 @@ _MAX_SPIKE_SIGMA_RATIO = 0.7  # of the PSF width: lowers that limit for a very s
 _MIN_FRAME_SIDE = 5  # px, to hold a pixel with two more on either side
 
 
+@lru_cache(32)
 def gaussian_filter(
     sigma_x: float, sigma_y: float, power: int, shape: tuple[int, ...]
 ) -> Float32Array:
@@ -69,8 +70,9 @@ def gaussian_filter(
     -------
     (4, line_length(shape)) float32
         The radius and taps along x, the same along y, and the column and row normalisations.
+        It is cached, and must not be changed.
     """
-    rows = np.zeros((4, line_length(shape)), np.float32)
+    rows = padded_zeros(4, line_length(shape))
     for axis, (sigma, length) in enumerate(zip((sigma_x, sigma_y), shape[::-1], strict=True)):
         taps, norms = _taps(sigma, length, power)
         rows[_X_TAPS + axis, : len(taps) + 1] = len(taps) // 2, *taps
@@ -80,10 +82,9 @@ def gaussian_filter(
 
 def line_length(shape: tuple[int, ...]) -> int:
     """Return the row length of filters and scratch lines for images of this `shape`."""
-    return 3 * max(shape) + _LINE_PADDING
+    return 3 * -(-max(shape) // PADDING) * PADDING + _LINE_PADDING
 
 
-@lru_cache(32)
 def _taps(sigma: float, length: int, power: int) -> tuple[FloatArray, FloatArray]:
     radius = min(2 * max(round(_TRUNCATE_SIGMAS * sigma / 2 + 1 / 5), 1), length - 1)
     taps = np.exp(-(np.arange(-radius, radius + 1) ** 2) / (2 * sigma**2))

@@ -69,6 +69,7 @@ from ._spot_model import (
 from ._spot_significance import detection_thresholds, keep_significant
 
 _APERTURE_COLUMNS = ("spot_intensity", "bg_intensity", "noise", "SNR")
+_LAST_BLOCK_PARTS = 3
 _COLUMN_GROWTH = 1.1  # factor by which full output columns are enlarged
 
 _MIN_APERTURE_FRACTION = 0.9  # of a spot's core; with less, its intensity follows the focus
@@ -110,13 +111,8 @@ def _detect_in_blocks(
         spots = find(block_frames, counts)
         if corrected.camera.valid is not None:
             _keep_rows(spots, cells_at(corrected.camera.valid, spots["x"], spots["y"]) > 0)
-        x, y = np.ascontiguousarray(spots["x"]), np.ascontiguousarray(spots["y"])
-        starts = np.searchsorted(spots["frame"], block_frames).tolist()
-        photometry = np.empty((len(x), len(_APERTURE_COLUMNS)))
-        for frame, start, stop in zip(counts, starts, [*starts[1:], len(x)], strict=False):
-            photometry[start:stop] = measure_apertures(
-                frame, x[start:stop], y[start:stop], *aperture
-            )
+        x, y, index = spots["x"], spots["y"], np.searchsorted(block_frames, spots["frame"])
+        photometry = measure_apertures(counts, x, y, *aperture, index)
         spots |= dict(zip(_APERTURE_COLUMNS, photometry.T, strict=True))
         if corrected.mask is not None:
             spots["cell"] = cells_at(corrected.mask, x, y)
@@ -139,7 +135,11 @@ def _detect_in_blocks(
     span = range(frames[0], frames[-1] + 1) if len(frames) else range(0)
     for part in map_on_threads(
         search,
-        [block for block in blocks(movie, span) if len(wanted(block))],
+        [
+            block
+            for block in _balanced(blocks(movie, span), corrected.threads)
+            if len(wanted(block))
+        ],
         stage="Detecting spots",
         threads=corrected.threads,
         progress=corrected.progress,
@@ -154,6 +154,19 @@ def _detect_in_blocks(
     for column in columns.values():
         column.resize(rows, refcheck=False)
     return columns
+
+
+def _balanced(parts: list[range], threads: int) -> list[range]:
+    """Divide the last blocks of frames further, so that the threads finish together."""
+    if threads == 1 or len(parts) == 1:
+        return parts
+    last = [
+        part[start:][:length]
+        for part in parts[-threads:]
+        for length in [-(-len(part) // _LAST_BLOCK_PARTS)]
+        for start in range(0, len(part), length)
+    ]
+    return [*parts[:-threads], *last]
 
 
 def _keep_rows(spots: Columns, kept: BoolArray) -> None:

@@ -102,7 +102,7 @@ class MatchedFilter(NamedTuple):
             subtracted,
             filtered,
             other,
-            np.zeros((2, line_length(shape)), np.float32),
+            padded_zeros(2, line_length(shape)),
         )
 
 

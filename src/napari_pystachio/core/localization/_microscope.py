@@ -14,12 +14,11 @@ from typing import TypeVar
 import numpy as np
 
 from ..base import (
-    Float32Array,
     FloatArray,
     InputError,
     IntArray,
     cells_at,
-    map_on_threads,
+    map_brief_tasks,
     read_counts,
 )
 from ..cells import CellBackground
@@ -41,6 +40,7 @@ from ..imaging import (
     tile_moments,
 )
 from ..settings import DetectionSettings
+from ..stats import median, quantile
 from ._frame_search import FrameSearcher
 from ._motion_smear import (
     MAX_SINGLE_FLUX_RATIO,
@@ -132,7 +132,7 @@ class FrameSample:
         self._movie, self._cell_background = corrected.movie_for("Detection"), cell_background
         self.area = self._movie.shape[1] * self._movie.shape[2]
         self._searchers = [FrameSearcher(corrected, cell_background) for _ in indices]
-        self._counts = self._map(self._read, indices)
+        self._counts = read_counts(self._movie, self.frames[indices])
         self._contrast = max((float(np.ptp(counts)) for counts in self._counts), default=0.0)
         self.spot_model, dark = (
             SpotModel(Psf(1.0, 1.0)),
@@ -167,13 +167,13 @@ class FrameSample:
 
         def search(k: int) -> list[FloatArray]:
             some = indices[k :: len(self._searchers)]
-            frames, counts = self.frames[some], np.array([self._read(index) for index in some])
+            frames, counts = self.frames[some], read_counts(self._movie, self.frames[some])
             return self._searchers[k].search(
                 frames, counts, self.noise, spot_model, min_z, split=True
             )
 
         turns = min(len(self._searchers), len(indices))
-        found = self._map(search, list(range(turns)))
+        found = self._map(search, turns)
         return [found[k % turns][k // turns] for k in range(len(indices))]
 
     def remeasure_noise(self) -> None:
@@ -223,13 +223,12 @@ class FrameSample:
             )
 
         slopes, scores = map(np.concatenate, zip(([0], []), *self._map(measure), strict=True))
-        slope_sd = float(np.quantile(slopes, _SLOPE_QUANTILE)) + _MIN_SLOPE_SD
+        slope_sd = quantile(slopes, _SLOPE_QUANTILE) + _MIN_SLOPE_SD
         self.spot_model = self.spot_model.with_priors(slope_sd=slope_sd)
         if self._settings.noise_level is not None or len(scores) < _MIN_SCORES:
             return
-        variance = (
-            np.ptp(np.quantile(scores, _ONE_SD_QUANTILES)) ** 2 * self._searched_with.variance
-        )
+        low, high = (quantile(scores, q) for q in _ONE_SD_QUANTILES)
+        variance = (high - low) ** 2 * self._searched_with.variance
         excess = min(float(variance / self.noise.variance), _MAX_EXCESS)
         significant = excess > _MIN_EXCESS_TERMS[0] + _MIN_EXCESS_TERMS[1] / math.sqrt(len(scores))
         self.spot_model = self.spot_model._replace(
@@ -253,22 +252,11 @@ class FrameSample:
         self.noise = noise
         self.spot_model = self.spot_model._replace(noise=scaled).with_priors(background=background)
 
-    def _read(self, index: int) -> Float32Array:
-        frame = int(self.frames[index])
-        return np.asarray(read_counts(self._movie, range(frame, frame + 1))[0])
-
-    def _map(
-        self, function: Callable[[int], _Output], items: list[int] | None = None
-    ) -> list[_Output]:
-        """Map `function` on threads over `items`, by default the positions in the sample."""
-        done = map_on_threads(
-            function,
-            items or range(len(self.indices)),
-            stage="Measuring the PSF and the noise",
-            threads=self.corrected.threads,
-            progress=self.corrected.progress,
-        )
-        return list(done)
+    def _map(self, function: Callable[[int], _Output], count: int | None = None) -> list[_Output]:
+        """Map `function` on threads over the first `count` positions in the sample, or all."""
+        self.corrected.progress.update("Measuring the PSF and the noise")
+        positions = range(len(self.indices) if count is None else count)
+        return map_brief_tasks(function, positions, self.corrected.threads)
 
 
 @dataclass(frozen=True)
@@ -379,13 +367,12 @@ def estimate_imaging(
         # The three shape parameters have an expected χ² of 3 under pure noise.
         misfits = (typical[:, SHAPE_CHI2] - 3 * spot_model.noise.excess) / typical[:, SIGNAL_CHI2]
         spot_model = spot_model.with_priors(
-            misfit=max(float(np.median(misfits)), 0.0),
+            misfit=max(median(misfits), 0.0),
             smear_length=_SMEAR_SIGMAS * spot_model.psf.width,
-            smear_flux=MAX_SINGLE_FLUX_RATIO * float(np.quantile(typical[:, FLUX], _DIM_QUANTILE)),
+            smear_flux=MAX_SINGLE_FLUX_RATIO * quantile(typical[:, FLUX], _DIM_QUANTILE),
         )
-    has_faint_spots = len(spots) < _MIN_SPOTS
-    has_faint_spots = has_faint_spots or bool(
-        np.quantile(spots[:, SIGNIFICANCE], _FAINT_QUANTILE) < _CLEAR_Z
+    has_faint_spots = (
+        len(spots) < _MIN_SPOTS or quantile(spots[:, SIGNIFICANCE], _FAINT_QUANTILE) < _CLEAR_Z
     )
     # With a z calibration, faint spots are always expected: molecules fade out of focus.
     if not has_faint_spots and z_calibration is None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..base import BoolArray, FloatArray
 from ..imaging import MIN_SIGMA, Psf
+from ..stats import median, quantile
 from ._spot_model import SATURATED, SIGNIFICANCE, STRETCH_XY, WIDTH_X, WIDTH_Y
 
 MIN_SHAPE_Z = 12  # the z-score at which a spot's widths are known to 10 %
@@ -42,15 +43,15 @@ def estimate_gaussian_psf(spots: FloatArray) -> Psf:
         sizes += np.log((1 - _ellipticity(spots)).clip(_MAX_ELLIPTICITY / 2)) / 2
         single = _below_fence(sizes, ~single)
     elif len(ratios) >= MIN_SHAPE_SPOTS:
-        middle = float(np.median(ratios))
+        middle = median(ratios)
         ratio = middle * (abs(middle) > _MIN_ASYMMETRY_Z * ratios.std() / math.sqrt(len(ratios)))
-    size = np.median(sizes[single])
+    size = median(sizes[single])
     return Psf(*np.exp([size + ratio / 2, size - ratio / 2]).clip(MIN_SIGMA).tolist())
 
 
 def _below_fence(sizes: FloatArray, among: BoolArray) -> BoolArray:
     """Flag the `sizes` that are not high outliers, with the spread taken from the lower half."""
-    low, middle = np.quantile(sizes[among], [1 / 4, 1 / 2])
+    low, middle = (quantile(sizes[among], q) for q in (1 / 4, 1 / 2))
     return np.asarray(sizes <= middle + max(_QUARTILES_TO_FENCE * (middle - low), _MIN_FENCE))
 
 
@@ -59,7 +60,7 @@ def _ellipticity(spots: FloatArray) -> FloatArray:
 
     It is 0 if the spots are too few or too faint to measure.
     """
-    if len(spots) < MIN_SHAPE_SPOTS or np.median(spots[:, SIGNIFICANCE]) < MIN_SHAPE_Z:
+    if len(spots) < MIN_SHAPE_SPOTS or median(spots[:, SIGNIFICANCE]) < MIN_SHAPE_Z:
         return np.zeros(len(spots))
     xx, yy = spots[:, WIDTH_X] ** 2, spots[:, WIDTH_Y] ** 2
     axial, diagonal = (xx - yy) / (xx + yy), 2 * spots[:, STRETCH_XY] / (xx + yy)
@@ -68,5 +69,5 @@ def _ellipticity(spots: FloatArray) -> FloatArray:
 
 def _common_component(values: FloatArray) -> float:
     """The median, unless a quarter or more lie far nearer to 0."""
-    low, middle, high = np.quantile(values, [1 / 4, 1 / 2, 3 / 4])
+    low, middle, high = (quantile(values, q) for q in (1 / 4, 1 / 2, 3 / 4))
     return float(middle if high - low < _MAX_ELLIPTICITY else np.clip(0, low, high))

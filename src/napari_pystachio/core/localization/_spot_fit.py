@@ -38,6 +38,7 @@ from ..native import (
     load_broadcast,
     maximum,
     minimum,
+    padded_zeros,
     sqrt,
     store,
 )
@@ -91,10 +92,8 @@ def make_workspace(spot_model: SpotModel, shape: tuple[int, ...]) -> FitWorkspac
     side = 2 * math.ceil(_MAX_WINDOW * spot_model.priors.max_sigma) + 3
     area = (min(side, shape[0]) * min(side, shape[1]) // SIMD_WIDTH + 2) * SIMD_WIDTH
     unknowns = ((4 * MAX_GROUP_SIZE + 7) // SIMD_WIDTH + 1) * SIMD_WIDTH
-    pixels, jacobian = np.split(
-        np.empty((_OFFSET_Y + 1 + unknowns, area), np.float32), [_OFFSET_Y + 1]
-    )
-    normal = np.zeros((unknowns, unknowns), np.float32)
+    pixels, jacobian = padded_zeros(_OFFSET_Y + 1, area), padded_zeros(unknowns, area)
+    normal = padded_zeros(unknowns, unknowns)
     return FitWorkspace(make_scratch(spot_model.psf, side), pixels, jacobian, normal, np.empty(3))
 
 

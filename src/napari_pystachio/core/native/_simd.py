@@ -29,6 +29,8 @@ from ..base import Float32Array
 SIMD_WIDTH = 8
 PADDING = 4 * SIMD_WIDTH  # elements; the furthest that a kernel may run past an array's end
 
+_CACHE_LINE = 64  # bytes
+
 float32x8: TypeAlias = Any
 
 _VECTOR = ir.VectorType(ir.FloatType(), SIMD_WIDTH)
@@ -36,8 +38,14 @@ _INDEX = ir.IntType(32)
 
 
 def padded_zeros(*shape: int) -> Float32Array:
-    """A float32 array of zeros, followed in memory by `PADDING` spare elements."""
-    return np.zeros(math.prod(shape) + PADDING, np.float32)[:-PADDING].reshape(shape)
+    """A float32 array of zeros, followed in memory by `PADDING` spare elements.
+
+    It starts on a cache line, since a load that straddles two lines is slower.
+    """
+    size = math.prod(shape)
+    memory = np.zeros(size + PADDING + _CACHE_LINE // 4, np.float32)
+    start = -memory.__array_interface__["data"][0] % _CACHE_LINE // 4
+    return memory[start : start + size].reshape(shape)
 
 
 class _Float32x8Type(types.Type):

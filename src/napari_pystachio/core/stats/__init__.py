@@ -30,7 +30,7 @@ from ._intervals import (
 from ._maximum_likelihood import Bounds, LikelihoodFit, bic_penalty, maximize, select_by_bic
 from ._mixture_hmm import MixturePosterior, mixture_forward_backward
 from ._replicates import compare_replicates, holm_adjusted, margin_of_mean, pseudo_values
-from ._robust import MAD_TO_SD, robust_sd
+from ._robust import MAD_TO_SD, median, quantile, robust_sd
 
 __all__ = [
     "CONFIDENCE",
@@ -65,10 +65,12 @@ __all__ = [
     "lump_states",
     "margin_of_mean",
     "maximize",
+    "median",
     "mixture_forward_backward",
     "parameter_covariance",
     "percentile_interval",
     "pseudo_values",
+    "quantile",
     "rate_matrix",
     "rates_from_transitions",
     "resampling_groups",

@@ -5,10 +5,11 @@ from scipy.special import erf
 
 from napari_pystachio import core
 from napari_pystachio.core.base._movie import as_movie, read_counts
-from napari_pystachio.core.imaging._bad_pixels import interpolation_matrix
+from napari_pystachio.core.imaging._bad_pixels import interpolation_taps
 from napari_pystachio.core.imaging._camera import learn_camera
 from napari_pystachio.core.imaging._frame_status import FrameStatus
-from napari_pystachio.core.imaging._noise import measure_noise_correlation, pixel_noise
+from napari_pystachio.core.imaging._noise import pixel_noise
+from napari_pystachio.core.imaging._noise_correlation import measure_noise_correlation
 from napari_pystachio.core.imaging._source import Source
 
 pytestmark = pytest.mark.filterwarnings("ignore::napari_pystachio.core.AnalysisWarning")
@@ -86,7 +87,8 @@ def test_interpolation_is_exact_for_a_cubic():
     y, x = np.indices((9, 9))
     image, bad = (x**3 - 2 * y**2 + x * y).astype(float), (x == 4) | ((x == 6) & (y == 4))
     bad[:, 4] &= np.arange(9) != 4
-    np.testing.assert_allclose(interpolation_matrix(bad) @ image.ravel(), image[bad], atol=1e-3)
+    taps, weights = interpolation_taps(bad)
+    np.testing.assert_allclose((weights * image.take(taps)).sum(axis=1), image[bad], atol=1e-3)
 
 
 @pytest.mark.slow

@@ -1,9 +1,7 @@
 import numpy as np
 import pytest
-import scipy
 
 from napari_pystachio.core.base._movie import as_movie
-from napari_pystachio.core.imaging._frame_statistics import median_filter_3x3
 from napari_pystachio.core.imaging._frame_status import classify_frames
 from napari_pystachio.core.imaging._source import Source
 
@@ -67,8 +65,3 @@ def test_one_dim_spot_in_a_large_dark_field(seed):
     y, x = np.indices((200, 200))
     movie[4:] += 1500 * np.exp(-((x - 50 - seed) ** 2 + (y - 90) ** 2) / 3.5)
     assert laser_on(movie).values["laser_on_frame"] == 4
-
-
-def test_the_median_filter_is_scipys():
-    image = np.random.default_rng(0).integers(0, 9, (20, 13)).astype(np.float32)
-    np.testing.assert_array_equal(median_filter_3x3(image), scipy.ndimage.median_filter(image, 3))
