@@ -133,9 +133,9 @@ def test_nothing_to_see(learnt, shape):
 def test_slopes_against_differences():
     body = Body(1, *np.nonzero(rod(bend=0.01)), X.shape, 1.3)
     body.parameters += 0.05
-    start, slopes = body.parameters, body.images(derivatives=True)[1:]
+    start, slopes = body.parameters, body.unwindowed_images()[1:]
     for step, slope in zip(np.eye(len(start)) / 200, slopes, strict=True):
         images = []
         for body.parameters in start + step, start - step:
-            images.append(body.images()[0])
+            images.append(body.unwindowed_images(1)[0])
         assert np.abs(100 * (images[0] - images[1]) - slope).max() < 0.06 * np.abs(slope).max()

@@ -9,7 +9,7 @@ Results and notes call this light the "glow". See docs/methods/cells.md.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 import pandas as pd
@@ -30,12 +30,8 @@ from ..imaging import CorrectedMovie, Depth
 from ..settings import CellSettings
 from ..steps import FRAMES, LAYOUT, step
 from ._cell_shape import Body
-from ._linear_unmixing import BackgroundVariance, Unmixer
-from ._masks import as_runs, from_runs, without_holes
-from ._shape_fit import (
-    STAGE,
+from ._initial_regions import (
     CellPixels,
-    CellShapeFit,
     cell_pixels,
     find_bright_cells,
     find_neighbours,
@@ -43,13 +39,15 @@ from ._shape_fit import (
     has_cell_contrast,
     holds_the_light,
 )
+from ._linear_unmixing import CELLS, FOCI, N_IMAGES, BackgroundVariance, Unmixer
+from ._masks import as_runs, from_runs, without_holes
+from ._patches import padded_images
+from ._shape_fit import INITIAL_SIGMA, N_EARLY_MEANS, STAGE, CellShapeFit
 
 # Where each fitted mean image ends, in lit frames. Early foci are bright and fade, so a later mean
 # shows what they hid. A longer mean would smear them.
 _MEAN_ENDS = (2, 8, 24, 64)
-_N_EARLY_MEANS = 2  # in which cells are sought
 _MIN_FRAME_SIDE = 12  # px
-_INITIAL_SIGMA = 1.3  # px; the foci then give the PSF's width
 _MAX_CELLS_WITHOUT_TRIAL = 40  # with more, a sample is fitted first
 _TRIAL_CELLS = 10  # the size of that sample
 _MIN_BACKGROUND_FRACTION = 0.2  # of the cells' light; the wings of foci hold nearly that
@@ -124,8 +122,14 @@ class CellBackground:
 
         Giving the frame's (y, x) `counts` saves reading it.
         """
-        assert self.unmixer is not None
-        return self.unmixer.cell_background(self._brightness_in(frame, counts))
+        assert self.movie is not None and self.unmixer is not None
+        if frame in self._brightness:
+            return self.unmixer.cell_background(self._brightness[frame])
+        if counts is None:
+            counts = read_counts(self.movie, range(frame, frame + 1))[0]
+        images, terms = padded_images(N_IMAGES, counts.shape), self.pixel_variance.for_search()
+        self._brightness[frame] = self.unmixer.unmix(counts, terms, images)[0]
+        return self.unmixer.cell_background(self._brightness[frame])
 
     def variance(self, frame: int, background: FloatArray) -> FloatArray:
         """The (y, x) variance, in counts², that a frame's `background` (from `at`) adds.
@@ -133,17 +137,7 @@ class CellBackground:
         It is shot noise plus the model's error, for judging the significance of spots.
         """
         assert self.unmixer is not None
-        envelope = self.unmixer.envelope(self._brightness_in(frame))
-        return self.unmixer.variance(self.pixel_variance._replace(field=0), background, envelope)
-
-    def _brightness_in(self, frame: int, counts: FloatArray | None = None) -> FloatArray:
-        assert self.movie is not None and self.unmixer is not None
-        if frame not in self._brightness:
-            if counts is None:
-                counts = read_counts(self.movie, range(frame, frame + 1))[0]
-            components = self.unmixer.unmix(counts, self.pixel_variance.for_search())
-            self._brightness[frame] = components.brightness
-        return self._brightness[frame]
+        return self.unmixer.variance(self.pixel_variance._replace(field=0.0), background)
 
 
 def fit_cell_background(
@@ -162,19 +156,18 @@ def fit_cell_background(
         return CellBackground()
     runs = [run for run in np.split(frames, _MEAN_ENDS) if len(run)]
     lengths = np.array([len(run) for run in runs])
-    means = [_mean_image(corrected, run) for run in runs[:_N_EARLY_MEANS]]
-    early = np.average(means, axis=0, weights=lengths[:_N_EARLY_MEANS].astype(np.float32))
+    means = [_mean_image(corrected, run) for run in runs[:N_EARLY_MEANS]]
+    early = _pooled(means, lengths)
     valid = np.ones(early.shape, bool) if corrected.camera.valid is None else corrected.camera.valid
     mask = None if corrected.mask is None else without_holes(corrected.mask)
     progress = corrected.progress
     cells = find_bright_cells(early, valid, progress) if mask is None else cell_pixels(mask * valid)
-    if not has_cell_contrast(cells, early, lengths[:_N_EARLY_MEANS].sum()):
+    if not has_cell_contrast(cells, early, lengths[:N_EARLY_MEANS].sum()):
         return CellBackground()
 
-    means += [_mean_image(corrected, run) for run in runs[_N_EARLY_MEANS:]]
+    means += [_mean_image(corrected, run) for run in runs[N_EARLY_MEANS:]]
     sample = _MeanImages(corrected, np.array(means), lengths, early)
-    whole = np.average(sample.means, axis=0, weights=lengths.astype(np.float32))
-    if mask is None and not holds_the_light(cells, whole, valid):
+    if mask is None and not holds_the_light(cells, _pooled(means, lengths), valid):
         return CellBackground()
     if len(cells) > _MAX_CELLS_WITHOUT_TRIAL and not sample.fit(_central_cells(cells)):
         return CellBackground()
@@ -202,38 +195,38 @@ class _MeanImages:
         """Fit these cells. None if their light is negligible, or only that of their foci."""
         bodies = self._bodies(cells)
         for cell in bodies.copy():
-            if nucleus := find_nucleus(cell, self.early, _INITIAL_SIGMA):
+            if nucleus := find_nucleus(cell, self.early, INITIAL_SIGMA):
                 cell.nucleus = nucleus
                 bodies.append(nucleus)
         bodies += self._bodies(neighbours or {})
-        fit = CellShapeFit(self.means, self.lengths, bodies, self.corrected.camera, _INITIAL_SIGMA)
-        fit.run(self.corrected.progress)
-        if not fit.bodies:
-            return None
-        unmixer, first = fit.unmixer, fit.components[0]
-        cell_background = unmixer.cell_background(first.brightness)
+        fit = CellShapeFit(self.corrected, self.means, self.lengths, bodies)
+        fit.run()
+        diffuse, foci = fit.images[0, CELLS].sum(), fit.images[0, FOCI].sum()
         min_fraction = _MIN_BACKGROUND_FRACTION + _PATCHINESS_ALLOWANCE * fit.patchiness
-        return (
-            fit
-            if cell_background.sum() > min_fraction * (cell_background + first.foci_image).sum()
-            else None
-        )
+        return fit if fit.bodies and diffuse > min_fraction * (diffuse + foci) else None
 
     def _bodies(self, cells: CellPixels) -> list[Body]:
         bodies: list[Body] = []
         for label, pixels in cells.items():
             self.corrected.progress.update(STAGE, len(bodies), len(cells))
-            bodies.append(Body(max(label, 0), *pixels, self.early.shape, _INITIAL_SIGMA))
+            bodies.append(Body(max(label, 0), *pixels, self.early.shape, INITIAL_SIGMA))
         return bodies
 
 
 def _mean_image(corrected: CorrectedMovie, frames: IntArray) -> FloatArray:
-    assert corrected.movie is not None
-    total = np.zeros(corrected.movie.shape[1:], np.float32)
+    movie = corrected.movie_for("The cell background")
+    total = np.zeros(movie.shape[1:], np.float32)
     for frame in frames:
         corrected.progress.update(STAGE)
-        total += read_counts(corrected.movie, range(frame, frame + 1))[0]
-    return total / len(frames)
+        total += read_counts(movie, range(frame, frame + 1))[0]
+    total /= len(frames)
+    return total
+
+
+def _pooled(means: list[FloatArray], lengths: IntArray) -> FloatArray:
+    """The mean of all the frames in the first `means`."""
+    shares = (lengths[: len(means)] / lengths[: len(means)].sum()).tolist()
+    return reduce(np.add, map(np.multiply, means, shares))
 
 
 def _central_cells(cells: CellPixels) -> CellPixels:
@@ -245,7 +238,7 @@ def _central_cells(cells: CellPixels) -> CellPixels:
 
 def _have_simple_shapes(bodies: list[Body], cells: CellPixels) -> bool:
     """Whether most of the area is simple shapes. With no mask, nothing else identifies a cell."""
-    plain = sum(body.outline.sum() for body in bodies if body.is_simple and body.label)
+    plain = sum(body.area for body in bodies if body.is_simple and body.label)
     return bool(2 * plain > sum(len(rows) for rows, _ in cells.values()))
 
 

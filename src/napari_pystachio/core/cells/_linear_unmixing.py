@@ -4,74 +4,81 @@
 
 The field background is bilinear between coarse knots. Its knots and the brightnesses are
 solved by sparse least squares, alternating with a search for foci and their fit.
-
-`fit_smooth_component` models the light of a cell that no uniformly filled shape explains.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from ..base import BoolArray, Float32Array, FloatArray, IntArray
-from ._cell_shape import Body
-from ._gaussian_foci import (
-    FocusFilter,
-    SparseImages,
-    add_weighted,
-    padded_image,
-    project,
-    refit_foci,
-    region_maxima,
-    render_foci,
+from ..native import (
+    SIMD_WIDTH,
+    arange_from,
+    broadcast,
+    float32x8,
+    greater_mask,
+    inner_kernel,
+    kernel,
+    load,
+    maximum,
+    sqrt,
+    store,
 )
+from ._gaussian_foci import (
+    PEAK,
+    SIGMA,
+    FocusFilter,
+    PixelRuns,
+    X,
+    Y,
+    draw_focus,
+    filter_runs,
+    line_scratch,
+    refit_focus,
+)
+from ._patches import Box, Patches, add_weighted, padded_images, project
 
 _FIELD_KNOT_SPACING = 64  # px: wider than a cell, and narrower than a beam
 _FIELD_PENALTY = 1.0  # on differences of knots, in pixels' worth, for knots with no data
-_RIDGE = 1e-6  # keeps the normal equations regular
+_RIDGE = 1e-6  # of the diagonal; more than its rounding, so the equations stay positive definite
 # Of a focus. It is low because a missed focus inflates the cell background; noise exceeds it in one
 # place in 500.
 _MIN_Z_SCORE = 3.5
 _MAX_SEARCH_MISFIT = 0.15  # a greater misfit comes from foci, and must not hide them
-_MAX_SEARCHES = 3  # for new foci in one image
+_SEARCHES = 3  # for new foci in one image
 _SWEEPS = 2  # of Gauss-Newton steps after each search
-_ENVELOPE_SIZE = 5  # px: a misplaced wall causes errors as large as the signal this near
+_ENVELOPE_RADIUS = 2  # px: a misplaced wall causes errors as large as the signal this near
 _FOCUS_MISFIT = 0.1  # the relative error of a Gaussian as the model of a focus
 
-# The smooth component
-_BASIS_SIGMA = 0.7  # a knot's Gaussian, in knot spacings; narrower ones leave ripples
-_BASIS_RADIUS = 4.0  # of that Gaussian, in its standard deviations
-_PRIOR_AMPLITUDES = np.geomspace(0.005, 1, 16)  # those tried, relative to the body's peak
+# The images of `Unmixer.unmix`, in counts. The residual is 0 far from the cells.
+N_IMAGES = 4
+CELLS, FOCI, RESIDUAL, _HEIGHTS = range(N_IMAGES)
 
 
 class BackgroundVariance(NamedTuple):
-    """The terms of a pixel's variance in a search for foci; see `Unmixer.variance`.
+    """The terms of a pixel's variance in a search for foci, in counts².
 
-    `field` and `gain` are floats, or arrays with an entry for each mean image.
+        field + gain * (cells + foci) + ((misfit * envelope)² + (0.1 * foci)²) * filter power
+
+    The envelope is the local maximum of the cell background. The last term is the model's error.
+    That is correlated over a focus, so it is scaled to the white noise with the same filter output.
     """
 
-    field: Any  # counts², outside the cells
-    gain: Any  # the variance that one count adds
+    field: float  # counts², outside the cells
+    gain: float  # the variance that one count adds
     misfit: float  # the model's relative error, over the width of a focus
 
     def for_search(self, min_misfit: float = 0.0) -> "BackgroundVariance":
         """Limit the misfit to the range that is allowed for while foci are sought."""
         return self._replace(misfit=max(min(self.misfit, _MAX_SEARCH_MISFIT), min_misfit))
 
-    def in_mean_of(self, frames: int | FloatArray) -> "BackgroundVariance":
+    def in_mean_of(self, frames: float) -> "BackgroundVariance":
         """The terms for a mean of this many frames. The model's error does not average out."""
         return self._replace(field=self.field / frames, gain=self.gain / frames)
-
-
-class UnmixedImage(NamedTuple):
-    """The components that `Unmixer.unmix` finds in one image."""
-
-    brightness: FloatArray  # (n_images,) in counts
-    foci: FloatArray  # (n_foci, 4): X, Y, PEAK and SIGMA
-    foci_image: Float32Array  # (y, x) in counts
-    residual: Float32Array  # (y, x) in counts; 0 far from the cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,232 +86,265 @@ class FitRegion:
     """The pixels that are fitted and searched, and the basis of the field background on them."""
 
     fitted: BoolArray  # (y, x)
-    inner: IntArray  # the flat indices of the pixels where foci are sought
-    searched: SparseImages  # the same
-    field: Any  # the field background's sparse (pixel, knot) design matrix
-    field_images: SparseImages
-    field_normal: Any  # its normal equations, with the smoothness penalty
+    searched: PixelRuns
+    level: float  # about the field background, in counts; subtracting it keeps float32 sums exact
+    field: Patches  # an image for each knot
+    adjacent: IntArray  # (2, n_pairs) the knots whose difference is penalised
 
     @classmethod
-    def of(cls, fitted: BoolArray, searched: BoolArray) -> "FitRegion":
-        """Build it from (y, x) masks of the pixels to fit, and of those in which to seek foci."""
-        knots = [max(round(length / _FIELD_KNOT_SPACING), 1) + 1 for length in fitted.shape]
-        (rows, down), (columns, right) = map(
-            _linear_weights, np.nonzero(fitted), fitted.shape, knots
-        )
-        weights = (down[:, :, None] * right[:, None]).ravel()
-        positions = (rows[:, :, None] * knots[1] + columns[:, None]).ravel()
-        starts = 4 * np.append(0, fitted.cumsum())
-        field = scipy.sparse.csr_array((weights, positions, starts), (fitted.size, np.prod(knots)))
-        steps = [np.diff(np.eye(count), axis=0) for count in knots]
-        penalty = scipy.sparse.kronsum(*(each.T @ each for each in steps[::-1]))
-        inner, width, exact = (
-            np.flatnonzero(searched & fitted),
-            fitted.shape[1],
-            field.astype(float),
-        )
-        where = scipy.sparse.csc_array(
-            (np.ones(len(inner)), inner, [0, len(inner)]), (fitted.size, 1)
-        )
-        normal = exact.T @ exact + _FIELD_PENALTY * penalty
-        return cls(
-            fitted,
-            inner,
-            SparseImages.of(where, width),
-            exact,
-            SparseImages.of(field.tocsc(), width),
-            normal,
-        )
+    def of(cls, fitted: BoolArray, searched: BoolArray, image: FloatArray) -> "FitRegion":
+        """Build it from (y, x) masks of the pixels to fit and to search, and a typical image."""
+        down, right = map(_hat_functions, fitted.shape)
+        images = []
+        for rows, by_row in down:
+            for columns, by_column in right:
+                i, j = (_extent(fitted[rows, columns].any(axis)) for axis in (1, 0))
+                box = _shifted(i, rows.start), _shifted(j, columns.start)
+                images.append((box, by_row[i, None] * by_column[j] * fitted[box]))
+        knots = np.arange(len(images)).reshape(len(down), len(right))
+        adjacent = [np.append(knots[:-1], knots[:, :-1]), np.append(knots[1:], knots[:, 1:])]
+        level = float(image[fitted].min())
+        return cls(fitted, PixelRuns.of(searched), level, Patches.of(images), np.array(adjacent))
 
 
+def _hat_functions(length: int) -> list[tuple[slice, Float32Array]]:
+    """For each knot of a linear interpolation along an axis, its pixels and their weights."""
+    spacing = length / max(round(length / _FIELD_KNOT_SPACING), 1)
+    hats = []
+    for knot in np.arange(0, length + 1, spacing):
+        first, last = max(math.floor(knot - spacing) + 1, 0), min(math.ceil(knot + spacing), length)
+        weights = 1 - np.abs(np.arange(first, last) - knot) / spacing
+        hats.append((slice(first, last), weights.astype(np.float32)))
+    return hats
+
+
+def _extent(used: BoolArray) -> slice:
+    at = np.flatnonzero(used)
+    return slice(at[0], at[-1] + 1) if len(at) else slice(0, 0)
+
+
+def _shifted(part: slice, offset: int) -> slice:
+    return slice(part.start + offset, part.stop + offset)
+
+
+class _BandCholesky(NamedTuple):
+    """The Cholesky factor of a matrix that is banded once its unknowns are put in `order`."""
+
+    order: IntArray  # (n,)
+    lower: FloatArray  # (n, bandwidth): each column from its diagonal down
+
+    @classmethod
+    def of(
+        cls, values: FloatArray, first: IntArray, second: IntArray, order: IntArray
+    ) -> "_BandCholesky":
+        """Factorise from the entries of one triangle. Repeated entries are summed."""
+        column, row = np.sort(np.argsort(order)[[first, second]], axis=0)
+        band = np.zeros((len(order), (row - column).max() + 1))
+        np.add.at(band, (column, row - column), values)
+        band[:, 0] += _RIDGE * (1 + band[:, 0])
+        lower = scipy.linalg.cholesky_banded(band.T, lower=True, check_finite=False)
+        return cls(order, np.ascontiguousarray(lower.T))
+
+
+@inner_kernel
+def _solve(factor: _BandCholesky, x: FloatArray) -> None:
+    """Replace the right-hand side `x` by the solution."""
+    order, lower = factor
+    size, bandwidth = lower.shape
+    for k in range(size):
+        x[order[k]] = value = x[order[k]] / lower[k, 0]
+        for below in range(1, min(bandwidth, size - k)):
+            x[order[k + below]] -= lower[k, below] * value
+    for k in range(size - 1, -1, -1):
+        value = x[order[k]]
+        for below in range(1, min(bandwidth, size - k)):
+            value -= lower[k, below] * x[order[k + below]]
+        x[order[k]] = value / lower[k, 0]
+
+
+@dataclass(frozen=True, eq=False)
 class Unmixer:
-    """Unmixes any frame, with the normal equations factorised once.
+    """Unmixes any frame, with the normal equations factorised once."""
 
-    Parameters
-    ----------
-    region : FitRegion
-    images, envelopes : (n_pixels, n_images) sparse CSC
-        The cells' images, and their local maxima from `envelope_of`.
-    sigma : float
-        The width of a focus, in px.
-    """
+    fitted: BoolArray  # these three are as in `FitRegion`
+    searched: PixelRuns
+    level: float
+    cells: Patches
+    design: Patches  # the same within the fitted pixels, and then the field's
+    factor: _BandCholesky
+    filter: FocusFilter
 
-    def __init__(self, region: FitRegion, images: Any, envelopes: Any, sigma: float) -> None:
-        self.region, self.sigma, self.filter = region, sigma, FocusFilter.of(sigma)
-        self._shape, self._count = region.fitted.shape, images.shape[1]
-        seen = images.astype(float)
-        seen.data *= region.fitted.ravel()[seen.indices]
-        self._cell_images, self._envelopes, design = (
-            SparseImages.of(each, self._shape[1]) for each in (images, envelopes, seen)
-        )
-        self._design = design.concatenate(region.field_images)
-        own, shared = (
-            seen.T @ seen + _RIDGE * scipy.sparse.eye_array(self._count),
-            seen.T @ region.field,
-        )
-        normal = scipy.sparse.block_array(
-            [[own, shared], [shared.T, region.field_normal]], format="csc"
-        )
-        self._solve = scipy.sparse.linalg.splu(normal).solve
+    @classmethod
+    def of(
+        cls, region: FitRegion, images: Sequence[tuple[Box, FloatArray]], sigma: float
+    ) -> "Unmixer":
+        """Build it for the cells' `images`, each with its box, and foci of width `sigma` in px."""
+        seen = Patches.of([(box, image * region.fitted[box]) for box, image in images])
+        design, (one, other) = seen.concatenate(region.field), region.adjacent + len(images)
+        penalty = np.full(len(one), _FIELD_PENALTY)
+        entries = (penalty, one, one), (penalty, other, other), (-penalty, one, other)
+        values, first, second = map(np.hstack, zip(design.dot_products(), *entries, strict=True))
+        # Only nearby images overlap, so an order along the frame's longer side gives a band.
+        axis = np.argmax(region.fitted.shape)
+        order = np.argsort(design.boxes[:, axis] + design.boxes[:, axis + 2] / 2, kind="stable")
+        factor = _BandCholesky.of(values, first, second, order)
+        cells, matched = Patches.of(images), FocusFilter.of(sigma)
+        return cls(region.fitted, region.searched, region.level, cells, design, factor, matched)
 
-    def unmix(self, image: FloatArray, pixel_variance: BackgroundVariance) -> UnmixedImage:
-        """Unmix a (y, x) image in counts, by alternating least squares on the foci and the rest."""
-        region, residual, foci_image = (
-            self.region,
-            padded_image(self._shape),
-            padded_image(self._shape),
-        )
-        # Subtracting about the field background keeps the sums exact on any offset.
-        np.subtract(image, image.ravel()[region.inner].min(), out=residual, where=region.fitted)
-        seen, foci, heights = project(self._design, residual), np.empty((0, 4)), None
-        solved = np.zeros(len(seen))
+    def unmix(
+        self, image: FloatArray, terms: BackgroundVariance, out: Float32Array
+    ) -> tuple[FloatArray, FloatArray]:
+        """Unmix an image, by alternating least squares on the foci and the rest.
 
-        def fit_brightness() -> FloatArray:
-            better = self._solve(seen - project(self._design, foci_image) if len(foci) else seen)
-            add_weighted(self._design, solved - better, residual)
-            solved[:] = better
-            return better[: self._count]
+        Parameters
+        ----------
+        image : (y, x) float
+            In counts.
+        terms : BackgroundVariance
+        out : (N_IMAGES, y, x) float32
+            Zeros from `padded_images`, which receive the `CELLS`, the `FOCI` and the `RESIDUAL`.
 
-        brightness = fit_brightness()
-        for _ in range(_MAX_SEARCHES):
-            heights = self.filter.apply(residual, region.searched, heights)
-            new = self._new_foci(heights, pixel_variance, brightness, foci_image)
-            if not len(foci) and not len(new):
-                break
-            # The filter's heights hardly depend on the cell background, which held their light.
-            render_foci(residual, foci_image, new, self.sigma)
-            foci = np.concatenate([foci, new])
-            brightness = fit_brightness()
-            refit_foci(residual, foci_image, foci, self.sigma, _SWEEPS)
-        return UnmixedImage(fit_brightness(), foci, foci_image, residual)
-
-    def _new_foci(
-        self,
-        heights: Float32Array,
-        pixel_variance: BackgroundVariance,
-        brightness: FloatArray,
-        foci_image: Float32Array,
-    ) -> FloatArray:
-        """(n, 4) the significant peaks of the filtered residual."""
-        threshold = _MIN_Z_SCORE * self.filter.noise
-        at = region_maxima(
-            heights, self.region.searched, threshold * math.sqrt(pixel_variance.field)
-        )
-        at = at[
-            heights.ravel()[at]
-            > threshold
-            * np.sqrt(self.variance(pixel_variance, *self.signals_at(at, brightness, foci_image)))
-        ]
-        rows, columns = np.divmod(at, self._shape[1])
-        return np.column_stack([columns, rows, heights.ravel()[at], np.full(len(at), self.sigma)])
-
-    def variance(
-        self,
-        pixel_variance: BackgroundVariance,
-        cell_background: FloatArray,
-        envelope: FloatArray,
-        foci: FloatArray | float = 0,
-    ) -> FloatArray:
-        """The variance of pixels with these signals (counts), in counts².
-
-        It is camera noise, field + gain * signal, plus the model's error. That error is correlated
-        over a focus, so it is scaled to the white noise with the same filter output.
+        Returns
+        -------
+        brightness : (n_images,) float
+            Of each cell image, in counts.
+        foci : (n_foci, 4) float
+            `X`, `Y`, `PEAK` and `SIGMA`.
         """
-        model_error = (pixel_variance.misfit * envelope) ** 2 + (_FOCUS_MISFIT * foci) ** 2
-        return (
-            pixel_variance.field
-            + pixel_variance.gain * np.maximum(cell_background + foci, 0)
-            + model_error / self.filter.noise**2
-        )
+        np.subtract(image, self.level, out=out[RESIDUAL])
+        out[RESIDUAL] *= self.fitted
+        # No two strict maxima touch, so a search finds at most one in every other pixel.
+        foci = np.empty((_SEARCHES * self.searched.inside.size // 2, 4))
+        solved, seen, change = np.zeros((3, len(self.design.boxes)))
+        model = self.cells, self.design, self.factor, self.searched, self.filter
+        count = _unmix(*model, terms, out, foci, solved, seen, change, line_scratch())
+        return solved[: len(self.cells.boxes)].copy(), foci[:count]
 
     def cell_background(self, brightness: FloatArray) -> Float32Array:
-        """The (y, x) cell background for `brightness` (n_images,), in counts."""
-        return self._cell_images.sum(brightness, self._shape)
+        """The padded (y, x) cell background for `brightness` (n_images,), in counts."""
+        add_weighted(self.cells, brightness, 1.0, image := padded_images(1, self.fitted.shape)[0])
+        return image
 
-    def envelope(self, brightness: FloatArray) -> Float32Array:
-        """The same sum of the envelopes, to which the model's error is proportional."""
-        return self._envelopes.sum(brightness, self._shape)
+    def variance(
+        self, terms: BackgroundVariance, cells: Float32Array, foci: Float32Array | None = None
+    ) -> Float32Array:
+        """The (y, x) variance in counts², for padded images of the cells and of any foci."""
+        dark, out = padded_images(2, cells.shape)
+        _variances(cells, dark if foci is None else foci, terms, self.filter.power, out)
+        return out
 
-    def signals_at(
-        self, pixels: IntArray, brightness: FloatArray, foci: FloatArray
-    ) -> list[FloatArray]:
-        """The cell background, its envelope and the image `foci`, at these flat indices."""
-        images = self.cell_background(brightness), self.envelope(brightness), foci
-        return [image.ravel()[pixels] for image in images]
-
-    def heights(self, image: FloatArray, spots: FocusFilter | None = None) -> FloatArray:
-        """The matched filter's output for a padded (y, x) image, at each searched pixel."""
-        return (spots or self.filter).apply(image, self.region.searched).ravel()[self.region.inner]
-
-
-def envelope_of(cell_background: FloatArray) -> FloatArray:
-    """The local maximum of a (y, x) cell image."""
-    return scipy.ndimage.maximum_filter(cell_background, _ENVELOPE_SIZE)
+    def heights(self, image: Float32Array, matched: FocusFilter | None = None) -> Float32Array:
+        """The matched filter's (y, x) output for a padded image; 0 where no focus is sought."""
+        out = padded_images(1, image.shape)[0]
+        filter_runs(image, self.searched, matched or self.filter, line_scratch(), out)
+        return out
 
 
-def _linear_weights(positions: IntArray, length: int, knots: int) -> tuple[IntArray, Float32Array]:
-    """The knots on either side of each place, and their weights in a linear interpolation."""
-    before, part = np.divmod(positions * (knots - 1), length)
-    weights = np.column_stack([length - part, part]) / length
-    return (before[:, None] + [0, 1]).astype(np.int32), weights.astype(np.float32)
+@kernel
+def _unmix(
+    cell_images: Patches,
+    design: Patches,
+    factor: _BandCholesky,
+    searched: PixelRuns,
+    matched: FocusFilter,
+    terms: BackgroundVariance,
+    images: Float32Array,
+    foci: FloatArray,
+    solved: FloatArray,
+    seen: FloatArray,
+    change: FloatArray,
+    scratch: Float32Array,
+) -> int:
+    """See `Unmixer.unmix`. The residual starts as the image. Returns the number of `foci`."""
+    residual, foci_image, count = images[RESIDUAL], images[FOCI], 0
+    project(design, residual, seen)
+    for turn in range(_SEARCHES + 2):
+        searching = 0 < turn <= _SEARCHES
+        if searching:
+            # The filter's heights hardly depend on the cell background, which held their light.
+            filter_runs(residual, searched, matched, scratch, images[_HEIGHTS])
+            before, count = count, _add_foci(images, searched, matched, terms, foci, count)
+            if count == 0:
+                break
+            for k in range(before, count):
+                draw_focus(residual, foci_image, foci[k], 1.0, scratch)
+        if count:
+            project(design, foci_image, change)
+        for k in range(len(change)):
+            change[k] = seen[k] - change[k]
+        _solve(factor, change)
+        for k in range(len(change)):
+            change[k], solved[k] = change[k] - solved[k], change[k]
+        add_weighted(design, change, -1.0, residual)
+        add_weighted(cell_images, change, 1.0, images[CELLS])
+        for _ in range(_SWEEPS if searching else 0):
+            for k in range(count):
+                refit_focus(residual, foci_image, foci[k], matched.sigma, scratch)
+    return count
 
 
-class SmoothBasis(NamedTuple):
-    """A grid of Gaussian basis functions, and the thresholds for using it."""
-
-    spacing: float  # PSF widths between knots
-    max_knots: int
-    min_amplitude: float  # relative to the body's peak
-    min_log_evidence: float  # the log Bayes factor against no component
-
-
-COARSE_BASIS = SmoothBasis(3.0, 100, 0.05, 10.0)  # too coarse to represent a focus
-TEXTURE_BASIS = SmoothBasis(1.5, 200, 0.01, 1.0)  # as fine as the optics allow
-
-
-def fit_smooth_component(
-    body: Body, residual: FloatArray, precision: FloatArray, sigma: float, basis: SmoothBasis
-) -> FloatArray | None:
-    """Fit a sum of Gaussians on a grid to a cell's residual, by Bayesian ridge regression.
-
-    The prior amplitude is that which maximises the marginal likelihood.
-
-    Parameters
-    ----------
-    body : Body
-    residual, precision : (y, x) float
-        In `body.box` and on the scale of `body.image`: data less model, and its inverse
-        variance.
-    sigma : float
-        The PSF's width, in px.
-    basis : SmoothBasis
-
-    Returns
-    -------
-    (y, x) float or None
-        The posterior mean; None if it is too small or has too little evidence.
-    """
-    spacing = max(basis.spacing * sigma, np.sqrt(body.outline.sum() / basis.max_knots))
-    (rows, down), (columns, right) = (_knots(length, spacing) for length in residual.shape)
-    i, j = np.nonzero(body.outside[np.ix_(rows, columns)] <= spacing / 2)
-    knots = (down[i, :, None] * right[j, None] * body.window).reshape(len(i), residual.size).T
-    weighted = knots.T * precision.ravel().astype(np.float32)
-    eigenvalues, eigenvectors = np.linalg.eigh(weighted @ knots)
-    projection = weighted @ residual.ravel() @ eigenvectors
-    gains = 1 + _PRIOR_AMPLITUDES[:, None] ** 2 * eigenvalues.clip(0)
-    evidence = ((_PRIOR_AMPLITUDES[:, None] * projection) ** 2 / gains - np.log(gains)).sum(
-        axis=1
-    ) / 2
-    best = evidence.argmax()
-    if _PRIOR_AMPLITUDES[best] < basis.min_amplitude or evidence[best] < basis.min_log_evidence:
-        return None
-    heights = eigenvectors @ (_PRIOR_AMPLITUDES[best] ** 2 * projection / gains[best])
-    return (knots @ heights.astype(np.float32)).reshape(residual.shape)
+@inner_kernel
+def _add_foci(
+    images: Float32Array,
+    searched: PixelRuns,
+    matched: FocusFilter,
+    terms: BackgroundVariance,
+    foci: FloatArray,
+    count: int,
+) -> int:
+    """Append the significant, strict 3 × 3 maxima of the heights to the first `count` `foci`."""
+    heights, threshold = images[_HEIGHTS], _MIN_Z_SCORE / math.sqrt(matched.power)
+    (height, width), least = heights.shape, threshold * math.sqrt(terms.field)
+    for run in range(len(searched.rows)):
+        row, start = searched.rows[run], searched.columns[run]
+        if not greater_mask(load(heights, row, start), least):
+            continue
+        variance = _variance(images[CELLS], images[FOCI], row, start, terms, matched.power)
+        bits = greater_mask(load(heights, row, start), threshold * sqrt(variance))
+        for column in range(start, min(start + SIMD_WIDTH, width)):
+            if not bits >> (column - start) & 1:
+                continue
+            peak, rivals = heights[row, column], -1
+            for i in range(max(row - 1, 0), min(row + 2, height)):
+                for j in range(max(column - 1, 0), min(column + 2, width)):
+                    rivals += heights[i, j] >= peak
+            if rivals == 0:
+                foci[count, X], foci[count, Y] = column, row
+                foci[count, PEAK], foci[count, SIGMA] = peak, matched.sigma
+                count += 1
+    return count
 
 
-def _knots(length: int, spacing: float) -> tuple[IntArray, Float32Array]:
-    """The nearest pixel to each knot along one axis, and the (knot, pixel) basis functions."""
-    positions = np.linspace(0, length - 1, int(length / spacing) + 1)
-    distances = (np.arange(length) - positions[:, None]) / (_BASIS_SIGMA * spacing)
-    profiles = np.exp(-(distances**2) / 2) * (np.abs(distances) < _BASIS_RADIUS)
-    return positions.round().astype(int), profiles.astype(np.float32)
+@inner_kernel
+def _variance(
+    cells: Float32Array,
+    foci: Float32Array,
+    row: int,
+    column: int,
+    terms: BackgroundVariance,
+    filter_power: float,
+) -> float32x8:
+    """The equation of `BackgroundVariance`, for the run of pixels that starts here."""
+    (height, width), envelope = cells.shape, broadcast(0)
+    for dx in range(2 * _ENVELOPE_RADIUS + 1 if terms.misfit else 0):
+        highest, j = broadcast(0), column + dx - _ENVELOPE_RADIUS
+        for dy in range(-_ENVELOPE_RADIUS, _ENVELOPE_RADIUS + 1):
+            highest = maximum(highest, load(cells, min(max(row + dy, 0), height - 1) * width + j))
+        envelope = maximum(envelope, highest * ((arange_from(j) < width) - (arange_from(j) < 0)))
+    own = load(foci, row, column)
+    of_cells, of_foci = terms.misfit * envelope, _FOCUS_MISFIT * own
+    shot_noise = terms.gain * maximum(load(cells, row, column) + own, 0)
+    return terms.field + shot_noise + (of_cells * of_cells + of_foci * of_foci) * filter_power
+
+
+@kernel
+def _variances(
+    cells: Float32Array,
+    foci: Float32Array,
+    terms: BackgroundVariance,
+    filter_power: float,
+    out: Float32Array,
+) -> None:
+    for row in range(out.shape[0]):
+        for column in range(0, out.shape[1], SIMD_WIDTH):
+            store(_variance(cells, foci, row, column, terms, filter_power), out, row, column)

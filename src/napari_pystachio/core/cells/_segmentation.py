@@ -29,7 +29,9 @@ _FRAMES_AVERAGED = 10  # averaged
 _MIN_Z_SCORE = 5.0  # above the background's noise
 
 # Fluorescence
-_OPENING_SIDE = 5  # px: a square that no focus fills
+# Each filter spans 5 px, a square that no focus fills, through pairs at these distances.
+_FILTERS = (np.add, (1, 1, 1, 1)), (np.minimum, (1, 1, 2)), (np.maximum, (1, 1, 2))
+_FILTER_RADIUS = 6  # px, of all three together
 _FIELD_BLOCKS = 24  # along the longer side, to which the field background is fitted
 _FIELD_CLIP_SD = 2.5  # blocks further from that fit are left out
 _EDGE_FRACTION = 0.4  # of a cell's typical brightness: about that of a blurred rod at its wall
@@ -50,45 +52,71 @@ _RIDGE_QUANTILE = 0.9  # a share of the curvature at this quantile: less is a ha
 _MAX_WAIST_CURVATURE = 0.2  # along a ridge, over that across it; with more, two cells meet
 
 
-def without_foci(image: FloatArray) -> FloatArray:
-    """Remove foci from a (y, x) image by a blur and a grey opening, faster than SciPy's."""
-    light = np.pad(scipy.ndimage.gaussian_filter(image, 1), _OPENING_SIDE - 1, "symmetric")
-    for extreme in np.minimum, np.maximum:
-        for _ in range(_OPENING_SIDE - 1):
-            light = extreme(light[1:], light[:-1])
-            light = extreme(light[:, 1:], light[:, :-1])
-    return light
+def without_foci(image: FloatArray) -> Float32Array:
+    """Remove foci from a (y, x) image: a binomial blur of 1 px, and a 5 × 5 grey opening.
+
+    Each is a cascade of operations on pairs of pixels, which is ten times as fast as SciPy's.
+    """
+    light = np.pad(image.astype(np.float32, copy=False), _FILTER_RADIUS, "symmetric")
+    width, flat = light.shape[1], light.ravel()
+    for operation, distances in _FILTERS:
+        for shift in (*distances, *(each * width for each in distances)):
+            flat = operation(flat[shift:], flat[:-shift])
+    light.ravel()[: len(flat)] = flat
+    return light[: len(image), : image.shape[1]] / 256  # the sum of the blur's weights
 
 
-def bright_patches(image: FloatArray, valid: BoolArray) -> tuple[FloatArray, IntArray]:
-    """Find the regions of a (y, x) image that are significantly above the field background.
+def dilated(inside: BoolArray, radius: int) -> BoolArray:
+    """Dilate a (y, x) mask by a square that reaches `radius` px, far faster than SciPy does."""
+    inside, span = np.pad(inside, radius), 0
+    while step := min(span + 1, 2 * radius - span):
+        inside = inside[step:] | inside[:-step]
+        inside, span = inside[:, step:] | inside[:, :-step], span + step
+    return inside
+
+
+def quantile(values: FloatArray, fraction: float) -> float:
+    """The nearest order statistic, at a fifth of the cost of `numpy.quantile`."""
+    rank = round(fraction * (values.size - 1))
+    return float(np.partition(values, rank, axis=None)[rank])
+
+
+def diffuse_light(image: FloatArray, valid: BoolArray) -> tuple[FloatArray, BoolArray]:
+    """Subtract the field background and the foci from a (y, x) image.
 
     Returns
     -------
-    light : (y, x) float
-        Counts above the field background, with foci removed.
-    patches : (y, x) int
-        A label for each region within `valid`, and 0 elsewhere.
+    light : (y, x) float32
+        In counts.
+    bright : (y, x) bool
+        The pixels of `valid` where that light is significant.
     """
     light = without_foci(image - _field_background(image, valid))
     level, spread = _background_level(light[valid])
-    return light - level, scipy.ndimage.label(valid & (light > level + _MIN_Z_SCORE * spread))[0]
+    light -= level
+    return light, valid & (light > _MIN_Z_SCORE * spread)
 
 
-def threshold_patches(
-    light: FloatArray, patches: IntArray, width: float | None, progress: Progress
-) -> BoolArray:
-    """(y, x) mask of the `bright_patches`, each thresholded at its own edge.
+def within_edges(light: FloatArray, bright: BoolArray, width: float | None) -> BoolArray:
+    """Threshold each region of `diffuse_light` at its own edge. `width` is a cell's in px.
 
-    `width` is a cell's in px, if known.
+    The edge is at a share of the median within it, which the halo around a cell does not move.
     """
+    at = np.flatnonzero(bright)
+    values, regions = light.take(at), scipy.ndimage.label(bright)[0].take(at) - 1
+    areas = np.bincount(regions)
+    # One sort by region and then by light serves all regions, since 0 < light < 2 * its maximum.
+    offsets = 2.0 * values.max(initial=0) * np.arange(len(areas))
+    keys = values + offsets[regions]
+    ranked, ends = np.sort(keys), areas.cumsum()
+    starts = ends - areas
+    while True:
+        edges = offsets + _EDGE_FRACTION * (ranked[(starts + ends) // 2] - offsets)
+        if not (edges > ranked[starts]).any():
+            break
+        starts = np.searchsorted(ranked, edges)
     inside = np.zeros(light.shape, bool)
-    boxes = scipy.ndimage.find_objects(patches)
-    for label in np.flatnonzero(np.bincount(patches.ravel())[1:] >= _min_area(width)) + 1:
-        progress.update(STAGE, int(label), len(boxes))
-        box = boxes[label - 1]
-        own = patches[box] == label
-        inside[box] |= own & (light[box] >= _edge_level(light[box][own]))
+    inside.ravel()[at] = (keys >= ranked[starts][regions]) & (areas >= _min_area(width))[regions]
     return inside
 
 
@@ -118,10 +146,11 @@ def _field_background(image: FloatArray, valid: BoolArray) -> Float32Array:
     """Fit a paraboloid, as a beam gives, to the darker blocks by sigma clipping."""
     side = -(-max(image.shape) // _FIELD_BLOCKS)
     starts = [np.arange(0, length, side) for length in image.shape]
-    total, count = (
-        np.add.reduceat(np.add.reduceat(each, starts[1], 1, float), starts[0])
-        for each in (image * valid, valid)
+    by_row, by_column = (
+        (np.arange(length) // side == np.arange(len(at))[:, None]).astype(np.float32)
+        for length, at in zip(image.shape, starts, strict=True)
     )
+    total, count = (by_row @ each @ by_column.T for each in (image * valid, valid))
     y, x = (np.polynomial.legendre.legvander(np.linspace(-1, 1, n), 2) for n in image.shape)
     middles = [
         each[np.minimum(at + side // 2, len(each) - 1)]
@@ -129,14 +158,14 @@ def _field_background(image: FloatArray, valid: BoolArray) -> Float32Array:
     ]
     wanted = np.add.outer(range(3), range(3)) <= 2
     design = np.kron(*middles)[np.ix_(count.ravel() > 0, wanted.ravel())]
-    levels = total[count > 0] / count[count > 0]
+    levels = total[count > 0].astype(float) / count[count > 0]
     terms, residual = np.zeros((3, 3)), levels - _background_level(levels)[0]
     for _ in range(4):
         spread = _background_level(residual)[1]
         dark = np.abs(residual) <= max(_FIELD_CLIP_SD * spread, np.abs(residual).min())
         terms[wanted] = np.linalg.lstsq(design[dark], levels[dark])[0]
         residual = levels - design @ terms[wanted]
-    return (y @ terms @ x.T).astype(np.float32)
+    return (y @ terms).astype(np.float32) @ x.T.astype(np.float32)
 
 
 def _background_level(values: FloatArray) -> tuple[float, float]:
@@ -146,16 +175,8 @@ def _background_level(values: FloatArray) -> tuple[float, float]:
     quarter = len(values) // 4
     densest = np.argmin(values[quarter:] - values[: len(values) - quarter])
     level = values[densest + quarter // 2]
-    below = values[values <= level]
-    return float(level), float(max(MAD_TO_SD * (level - np.median(below)), floor))
-
-
-def _edge_level(light: FloatArray) -> float:
-    """A share of the body's typical brightness, which the halo around it does not move."""
-    light, start = np.sort(light), 0
-    while (edge := _EDGE_FRACTION * light[(start + len(light)) // 2]) > light[start]:
-        start = int(np.searchsorted(light, edge))
-    return float(light[start])
+    below = values[np.searchsorted(values, level, "right") // 2]  # the median of those below it
+    return float(level), float(max(MAD_TO_SD * (level - below), floor))
 
 
 def _split_at_necks(inside: BoolArray, width: float | None) -> IntArray:
@@ -188,10 +209,8 @@ def segment_cells(source: Source, settings: CellSettings, laser_on_frame: int) -
     )
     width = settings.cell_width and settings.cell_width / source.calibration.pixel_size
     if settings.cell_image == "fluorescence":
-        patches = bright_patches(image, np.ones(image.shape, bool))
-        labels = label_cells(
-            threshold_patches(*patches, width, source.progress), width, source.progress
-        )
+        inside = within_edges(*diffuse_light(image, np.ones(image.shape, bool)), width)
+        labels = label_cells(inside, width, source.progress)
     else:
         sign = -1 if settings.cell_image == "phase" else 1
         labels = _ridge_cells(sign * image, width, source.progress)
