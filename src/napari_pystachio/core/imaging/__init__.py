@@ -12,7 +12,14 @@
 """
 
 from ._added_molecules import with_added_molecules
-from ._aperture_photometry import BACKGROUND, INTENSITY, NOISE, SNR, measure_apertures
+from ._aperture_photometry import (
+    BACKGROUND,
+    INTENSITY,
+    NOISE,
+    SNR,
+    measure_aperture,
+    measure_apertures,
+)
 from ._camera import Camera, CameraDefects, learn_camera, list_defects
 from ._channels import Channel, split_channels
 from ._corrected_movie import CorrectedMovie
@@ -88,6 +95,7 @@ __all__ = [
     "list_defects",
     "make_scratch",
     "max_z",
+    "measure_aperture",
     "measure_apertures",
     "pad_knots",
     "pixel_noise",

@@ -9,7 +9,15 @@ aperture SNR, and given two widths and a precision. This shares no peak finder o
 import numpy as np
 
 from ..base import BoolArray, Calibration, Float32Array, FloatArray
-from ..imaging import BACKGROUND, INTENSITY, MIN_SIGMA, NOISE, SNR, measure_apertures
+from ..imaging import (
+    BACKGROUND,
+    INTENSITY,
+    MIN_SIGMA,
+    NOISE,
+    SNR,
+    measure_aperture,
+    measure_apertures,
+)
 from ..native import inner_kernel, kernel
 from ..settings import CLASSIC_SNR_CUTOFF, DetectionSettings
 
@@ -188,8 +196,7 @@ def gaussian_mask_centres(
                 if min(row, column, height - 1 - row, width - 1 - column) < halfwidth:
                     x = np.nan
                     break
-                aperture = measure_apertures(frame, np.full(1, x), np.full(1, y), radius, halfwidth)
-                background = aperture[0, BACKGROUND]
+                background = measure_aperture(frame, x, y, radius, halfwidth)[BACKGROUND]
             for j in range(-radius, radius + 1):
                 along_x[j + radius] = np.exp(-((column + j - x) ** 2) / (2 * sigma**2))
             total = moment_x = moment_y = 0.0
