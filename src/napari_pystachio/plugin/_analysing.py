@@ -72,7 +72,7 @@ def analyse(
     take_layers(session, dataset)
     settings = dataset.settings(session.keys.settings)
     steps = {*steps, *_built_on(dataset, steps, channel)}
-    draft, decided = replace(dataset, analysis=_to_build_on(dataset)), dict(decisions_of(dataset))
+    draft, decided = replace(dataset, analysis=to_build_on(dataset)), dict(decisions_of(dataset))
     earlier = {recording: dict(each) for recording, each in dataset.decisions.items()}
     runs = _runs_around_edits(dataset, steps, channel) if keep_edits else [(steps, channel)]
     images = dataset.channel_movies
@@ -120,7 +120,7 @@ def analyse(
     session.start(dataset, work, finish)
 
 
-def _to_build_on(dataset: Dataset) -> Analysis:
+def to_build_on(dataset: Dataset) -> Analysis:
     """The analysis to resume from, in which preparatory steps with changed input will rerun."""
     stale = {key for key in dataset.changed_input if key[1] in steps_for([None])}
     made_with = {key: keys for key, keys in dataset.analysis.made_with.items() if key not in stale}

@@ -14,6 +14,7 @@ from ._columns import (
     wide_type,
 )
 from ._errors import MAX_FRAME_SIDE, MAX_FRAMES, MAX_SPOTS, AnalysisWarning, Cancelled, InputError
+from ._frame_cache import FrameCache
 from ._labels import cells_at, relabel_sequential, with_cells
 from ._movie import (
     Movie,
@@ -24,6 +25,7 @@ from ._movie import (
     evenly_spaced,
     has_checksum,
     is_wrapped,
+    keeping_frames,
     mean_frame,
     read_counts,
 )
@@ -99,6 +101,7 @@ __all__ = [
     "Estimate",
     "Float32Array",
     "FloatArray",
+    "FrameCache",
     "InputError",
     "IntArray",
     "Movie",
@@ -122,6 +125,7 @@ __all__ = [
     "has_checksum",
     "if_known",
     "is_wrapped",
+    "keeping_frames",
     "map_brief_tasks",
     "map_on_threads",
     "mean_frame",

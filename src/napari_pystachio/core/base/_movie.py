@@ -12,6 +12,7 @@ import numpy as np
 
 from ._arrays import Float32Array, FloatArray, IntArray, PixelArray
 from ._errors import MAX_FRAME_SIDE, MAX_FRAMES, InputError
+from ._frame_cache import FrameCache
 from ._notes import Note
 from ._progress import Progress
 
@@ -118,9 +119,19 @@ def as_movie(data: Any) -> Movie:
             "(y, x) image. Pick one position, channel or plane first."
         )
     frames, height, width = map(int, data.shape)
-    return Movie(
-        lambda start, stop: np.asarray(data[start:stop]), (frames, height, width), data.dtype
-    )
+
+    def read(start: int, stop: int) -> PixelArray:
+        return np.asarray(data[start:stop])
+
+    in_memory = isinstance(data, np.ndarray)
+    return Movie(read if in_memory else FrameCache(read), (frames, height, width), data.dtype)
+
+
+def keeping_frames(movie: Movie, frames: range) -> contextlib.AbstractContextManager[None]:
+    """A context in which each of `frames` is read from a lazy movie once, if memory allows."""
+    if not isinstance(movie.read, FrameCache):
+        return contextlib.nullcontext()
+    return movie.read.keeping(frames, movie.size // len(movie) * movie.dtype.itemsize)
 
 
 def crop_movie(movie: Movie, frames: range, rows: slice, columns: slice) -> Movie:
@@ -218,7 +229,7 @@ def has_checksum(movie: Movie, stored: int | None) -> bool:
 
     The first release stored the checksum of the first frame alone, which is accepted too.
     """
-    return stored in (None, _frame_crc(movie, 0, 0)) or stored == checksum(movie)
+    return stored is None or stored == _frame_crc(movie, 0, 0) or stored == checksum(movie)
 
 
 def _frame_crc(movie: Movie, frame: int, start: int) -> int:

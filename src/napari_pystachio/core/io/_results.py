@@ -24,6 +24,7 @@ from ._decision_files import (
     recording_of,
     unapplied_decisions,
 )
+from ._model_files import MODELS, read_models, write_models
 from ._paths import beside, relative, relocated
 from ._summary import (
     Sources,
@@ -58,6 +59,8 @@ def save_analysis(
     """
     unchanged = on_disk.tables if on_disk else {}
     tables = {f"{label}.tsv": table for label, table in analysis.tables.items()}
+    if analysis.models:
+        extras = {**(extras or {}), MODELS: partial(write_models, analysis.models)}
     endings = [*tables, *(extras or {})]
     tables = {ending: table for ending, table in tables.items() if not ending.endswith(DECISIONS)}
     kept = [ending for ending, table in tables.items() if table is unchanged.get(ending[:-4])]
@@ -161,6 +164,7 @@ def load_analysis(
                 if record["given"] is not None
             },
             remarks=tuple(remarks),
+            models=read_models(beside(root, MODELS)) if not only or Spots.STEP in only else {},
         )
     except InputError:
         raise

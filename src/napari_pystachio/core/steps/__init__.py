@@ -24,6 +24,7 @@ from ._declaration import (
     step,
 )
 from ._findings import GRAVEST_FIRST, MOBILE_UM2_S
+from ._packing import LearntModel, Packed, Unpackable, pack, unpack
 
 __all__ = [
     "ACCEPTED",
@@ -42,12 +43,17 @@ __all__ = [
     "Analysis",
     "Both",
     "Curation",
+    "LearntModel",
     "Need",
+    "Packed",
     "Shared",
     "Step",
+    "Unpackable",
     "file_label",
     "needs_of",
     "outside_chosen_frames",
+    "pack",
     "places_of",
     "step",
+    "unpack",
 ]

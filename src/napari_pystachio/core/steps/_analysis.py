@@ -21,6 +21,7 @@ from ..base import (
 )
 from ..settings import EXPERIMENTS, Settings, method_notes
 from ._findings import flags_of, ranked, suggest_experiment, unless_irrelevant, with_bearing
+from ._packing import LearntModel
 
 _Result = TypeVar("_Result", bound=Result)
 
@@ -46,6 +47,8 @@ class Analysis:
     # For each (channel, step), the given keys that it read.
     made_with: Mapping[tuple[str, str], Mapping[str, Any]] = field(default_factory=dict, repr=False)
     remarks: tuple[Note, ...] = field(default=(), repr=False)  # notes that belong to no step
+    # A cache, by (channel, name), to which previews add. A run uses only those that still hold.
+    models: dict[tuple[str, str], LearntModel] = field(default_factory=dict, repr=False)
 
     @property
     def channels(self) -> tuple[str, ...]:

@@ -1,5 +1,6 @@
 """The inputs of an analysis, and their division into a `Source` for each channel."""
 
+import contextlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -20,6 +21,7 @@ from ..base import (
     PixelArray,
     Progress,
     choose_calibration,
+    keeping_frames,
 )
 from ..cells import as_labels
 from ..imaging import Source, prepare_channel, split_channels
@@ -62,6 +64,11 @@ class Inputs:
     traces: pd.DataFrame | None = None
     nuclei: PixelArray | None = None
 
+    @property
+    def movies(self) -> list[Movie]:
+        """`movie` and `second`, where they are given."""
+        return [movie for movie in (self.movie, self.second) if movie is not None]
+
     def calibration(self, settings: Settings) -> Calibration:
         """The pixel size and frame time from the settings, else the metadata, else the defaults."""
         pixel_size, frame_time = self.metadata
@@ -94,6 +101,17 @@ def with_named_files(inputs: Inputs, settings: Settings, root: Path | None) -> I
     if (nucleus_file := settings.cells.nucleus_mask_file) and inputs.nuclei is None:
         inputs = replace(inputs, nuclei=io.read_image(io.for_root(nucleus_file, root)))
     return inputs
+
+
+@contextlib.contextmanager
+def reading_once(inputs: Inputs, settings: Settings) -> Iterator[None]:
+    """Within this, the frames to analyse stay in memory once read, if they fit."""
+    stop = _stop_frame(settings.image)
+    with contextlib.ExitStack() as stack:
+        for movie in inputs.movies:
+            frames = range(len(movie))[settings.image.start_frame : stop]
+            stack.enter_context(keeping_frames(movie, frames))
+        yield
 
 
 def make_sources(
@@ -164,8 +182,7 @@ def make_sources(
 def remarks_on(inputs: Inputs, settings: Settings, sources: Mapping[str, Source]) -> list[Note]:
     """The notes from reading `inputs`, less those on a calibration that the user has replaced."""
     calibration = inputs.calibration(settings)
-    movies = [movie for movie in (inputs.movie, inputs.second) if movie is not None]
-    notes = [*inputs.notes, *(note for movie in movies for note in movie.notes)]
+    notes = [*inputs.notes, *(note for movie in inputs.movies for note in movie.notes)]
     notes += [note for each in sources.values() if each.channel for note in each.channel.notes]
     if calibration.frame_time_origin == "given":
         notes = [note for note in notes if note.code != "playback_frame_rate"]

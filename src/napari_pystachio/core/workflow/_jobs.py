@@ -3,6 +3,7 @@
 `process` runs track, postprocess and compare. `simulate_to_files` runs simulate.
 """
 
+import contextlib
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -17,7 +18,7 @@ from ..settings import ReadingSettings, Settings
 from ..steps import Analysis
 from ..validation import Simulation, simulate
 from ._curation import with_curation
-from ._inputs import Inputs, layout_of
+from ._inputs import Inputs, layout_of, reading_once
 from ._job_inputs import JobStart, exported_files, find_start
 from ._pipeline import steps_for
 from ._running import run_steps
@@ -81,9 +82,10 @@ def process(
     if not path.parent.is_dir() and out.parent == path.parent:
         raise InputError(f"There is no folder {path.parent}. Check its name.")
     # Held from the start, as another run could replace the trajectories that this one builds on.
-    with io.claim(io.summary_path(out)):
+    with io.claim(io.summary_path(out)), contextlib.ExitStack() as held:
         start = find_start(path, out, tasks, settings)
         inputs, settings = start.inputs, start.settings
+        held.enter_context(reading_once(inputs, settings))  # for the figures too
         if inputs.traces is not None:
             tasks = ["postprocess"]
         steps = steps_for(tasks, settings)

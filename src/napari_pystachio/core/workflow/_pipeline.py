@@ -10,7 +10,7 @@ from ..settings import EXPERIMENTS, Settings
 from ..steps import Step
 from . import _calibration_movies, _providers
 
-# Each learns the model that it returns: once in a run, when a step first asks, and never stored.
+# Each learns the model that it returns: once in a run, when a step first asks.
 PROVIDERS: dict[type, Callable[..., Any]] = {
     get_type_hints(provider)["return"]: provider
     for provider in (

@@ -11,10 +11,11 @@ from ..imaging import CorrectedMovie
 from ..localization import ImagingModel, Microscope, Spots, find_spots
 from ..multicolour import Transform
 from ..settings import Settings
+from ..steps import Analysis
 from ._calibration_movies import given_registration, register_sources
 from ._inputs import Inputs, make_sources
 from ._pipeline import given_to
-from ._running import PIPELINE, Supply, with_groundwork
+from ._running import PIPELINE, resumed_supply
 
 _THRESHOLD_KEYS = ("false_spots", "snr_filter_cutoff")  # these do not affect the imaging model
 
@@ -38,9 +39,16 @@ class Preview:
     model_keys: dict[str, object]
 
     @classmethod
-    def of(cls, inputs: Inputs, settings: Settings, progress: Progress, channel: str) -> "Preview":
-        """Estimate the imaging model of one channel."""
-        supply = _supply_of(inputs, settings, progress, channel)
+    def of(
+        cls,
+        inputs: Inputs,
+        settings: Settings,
+        progress: Progress,
+        channel: str,
+        earlier: Analysis | None = None,
+    ) -> "Preview":
+        """Estimate the imaging model of one channel, or take it from `earlier` if it holds."""
+        supply = resumed_supply(inputs, settings, progress, channel, earlier or Analysis())
         imaging = supply.get(Microscope).imaging
         return cls(supply.get(CorrectedMovie), imaging, _model_keys(settings))
 
@@ -63,18 +71,28 @@ def _model_keys(settings: Settings) -> dict[str, object]:
 
 
 def trace_of_point(
-    inputs: Inputs, settings: Settings, progress: Progress, channel: str, x: float, y: float
+    inputs: Inputs,
+    settings: Settings,
+    progress: Progress,
+    channel: str,
+    x: float,
+    y: float,
+    earlier: Analysis | None = None,
 ) -> pd.DataFrame:
     """Measure intensity against time at (`x`, `y`) in pixels, from the first lit frame on."""
-    supply = _supply_of(inputs, settings.replace(find_cells=None), progress, channel)
-    return trace_at(supply.get(CorrectedMovie), x, y, settings.stoichiometry)
+    corrected = _corrected(inputs, settings, progress, channel, earlier)
+    return trace_at(corrected, x, y, settings.stoichiometry)
 
 
-def find_cells(inputs: Inputs, settings: Settings, progress: Progress, channel: str) -> IntArray:
+def find_cells(
+    inputs: Inputs,
+    settings: Settings,
+    progress: Progress,
+    channel: str,
+    earlier: Analysis | None = None,
+) -> IntArray:
     """Segment one channel's cells, giving (height, width) labels with 0 outside the cells."""
-    corrected = _supply_of(inputs, settings.replace(find_cells=None), progress, channel).get(
-        CorrectedMovie
-    )
+    corrected = _corrected(inputs, settings, progress, channel, earlier)
     return segment_cells(corrected, settings.cells, corrected.frames.start)
 
 
@@ -87,7 +105,10 @@ def align_channels(inputs: Inputs, settings: Settings, progress: Progress) -> Tr
     return given or register_sources(sources, settings, PIPELINE)
 
 
-def _supply_of(inputs: Inputs, settings: Settings, progress: Progress, channel: str) -> Supply:
-    """The models of one channel. The left channel stands in for the whole of a split movie."""
-    sources = make_sources(inputs, settings, progress)
-    return with_groundwork(sources.get(channel) or next(iter(sources.values())), settings)
+def _corrected(
+    inputs: Inputs, settings: Settings, progress: Progress, channel: str, earlier: Analysis | None
+) -> CorrectedMovie:
+    """One channel's corrected movie, without the cost of segmenting its cells."""
+    settings = settings.replace(find_cells=None)
+    supply = resumed_supply(inputs, settings, progress, channel, earlier or Analysis())
+    return supply.get(CorrectedMovie)

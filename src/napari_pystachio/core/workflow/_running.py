@@ -1,7 +1,4 @@
-"""Running steps, in order, on top of what an earlier analysis holds.
-
-Handing each step what its annotations ask for.
-"""
+"""Running steps in order, on top of an earlier analysis, with what their annotations ask for."""
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
@@ -19,7 +16,8 @@ from ..steps import WHOLE, Analysis, Both, Need, Shared, Step, needs_of
 from ..tracking import Tracks
 from ._calibration_movies import Pipeline
 from ._curation import curated
-from ._inputs import Inputs, make_sources, remarks_on
+from ._inputs import Inputs, make_sources, reading_once, remarks_on
+from ._learnt_models import ModelStore
 from ._pipeline import PROVIDERS, given_to, ordered_steps, outdated_by, steps_for, two_colour_steps
 
 _Kind = TypeVar("_Kind")
@@ -27,7 +25,10 @@ _LARGE_MOVIE = 10**9  # px; a smaller one is done sooner if the process keeps it
 
 
 class Supply:
-    """One channel's results and models during one run. For two colours it has `sides`."""
+    """One channel's results and models during one run. For two colours it has `sides`.
+
+    With a `store`, models are taken from it where they still hold, and new ones are put in it.
+    """
 
     def __init__(
         self,
@@ -35,8 +36,9 @@ class Supply:
         settings: Settings,
         results: Mapping[str, Result] | None = None,
         sides: tuple["Supply", ...] = (),
+        store: ModelStore | None = None,
     ) -> None:
-        self.results, self._sides = dict(results or {}), sides
+        self.results, self._sides, self._store = dict(results or {}), sides, store
         self._is_large = source.movie is not None and source.movie.size > _LARGE_MOVIE
         self._whole: Supply | None = None
         for side in sides:
@@ -46,19 +48,37 @@ class Supply:
         self._known |= {Settings: settings, Pipeline: PIPELINE}
 
     def call(self, function: Callable[..., _Kind]) -> _Kind:
+        """Call a step's function or a provider."""
+        return self._freeing(function(**self._arguments(function)))
+
+    def run(self, step: Step) -> Result:
+        """Call a step, and note its result for those that follow."""
+        result = self.results[step.name] = self.call(step.function)
+        # Later steps show the models frames with added molecules, which must leave no trace.
+        if self._store and step.name == Spots.STEP:
+            self._store.keep_again()
+        return result
+
+    def get(self, kind: type[_Kind]) -> _Kind:
+        """A model, which is learnt or restored the first time."""
+        if kind not in self._known:
+            learn = PROVIDERS[kind]
+            arguments = self._arguments(learn)
+            self._known[kind] = self._freeing(
+                self._store.provide(kind, learn, arguments) if self._store else learn(**arguments)
+            )
+        return self._known[kind]
+
+    def _arguments(self, function: Callable[..., Any]) -> dict[str, Any]:
         needs = needs_of(function)
         # Results come first, so that a missing one is reported before any model is learnt.
         names = sorted(needs, key=lambda name: needs[name].kind in PROVIDERS)
-        made = function(**{name: self._meet(needs[name]) for name in names})
+        return {name: self._meet(needs[name]) for name in names}
+
+    def _freeing(self, made: _Kind) -> _Kind:
         if self._is_large:
             return_freed_memory()
         return made
-
-    def get(self, kind: type[_Kind]) -> _Kind:
-        """A model, which is learnt the first time."""
-        if kind not in self._known:
-            self._known[kind] = self.call(PROVIDERS[kind])
-        return self._known[kind]
 
     def _once_tracked(self, kind: type[_Kind]) -> _Kind | None:
         return self.get(kind) if all(Tracks.STEP in side.results for side in self._sides) else None
@@ -86,54 +106,85 @@ def run_steps(
 ) -> Analysis:
     """`earlier` with the steps `names` run anew, less the results that this outdates."""
     earlier = earlier or Analysis()
-    if inputs.traces is not None:  # they have no positions
-        names = [name for name in names if Tracks not in ordered_steps()[name].requires]
-        if "intensity" not in inputs.traces:
-            names = [FretOfTraces.STEP]
-        elif settings.general.experiment == "binding":
-            names = [ResidenceOfTraces.STEP]
-    sources = make_sources(inputs, settings, progress, earlier.channels)
+    names = _possible(names, inputs, settings)
+    with reading_once(inputs, settings):
+        sources = make_sources(inputs, settings, progress, earlier.channels)
+        _check_needs(names, sources, settings, earlier)
+        analysis = _resumed(earlier, inputs, settings, sources)
+        supplies = {
+            name: Supply(
+                each, settings, analysis.of(name), store=_store(analysis, inputs, name, each)
+            )
+            for name, each in sources.items()
+        }
+        due = [
+            (channel, step)
+            for step in ordered_steps().values()
+            for channel, source in sources.items()
+            if only_channel in (None, channel) and not step.two_colours
+            if step.name in names or _needs_renewing(step, source, analysis, channel, names)
+        ]
+        if len(sources) == 2:
+            sides = supplies["L"], supplies["R"]
+            supplies[WHOLE] = Supply(sources["L"], settings, analysis.of(WHOLE), sides)
+            joint = (step for step in ordered_steps().values() if step.two_colours)
+            due += [(WHOLE, step) for step in joint if step.name in names]
+        for channel, step in due:
+            result = supplies[channel].run(step)
+            analysis = curated(with_result(analysis, channel, result), channel, result)
+            for name, supply in supplies.items():
+                supply.results = analysis.of(name)
+            if after_step:
+                after_step(analysis, sources)
+    return analysis
+
+
+def _possible(names: Collection[str], inputs: Inputs, settings: Settings) -> Collection[str]:
+    """The steps that answer to `names` for this input. Traces have steps of their own."""
+    if inputs.traces is None:
+        return names
+    if "intensity" not in inputs.traces:
+        return [FretOfTraces.STEP]
+    if settings.general.experiment == "binding":
+        return [ResidenceOfTraces.STEP]
+    return [name for name in names if Tracks not in ordered_steps()[name].requires]
+
+
+def _check_needs(
+    names: Collection[str], sources: Mapping[str, Source], settings: Settings, earlier: Analysis
+) -> None:
+    """Refuse, before any work is done, steps that lack a second channel or cells."""
     if set(names).intersection(two_colour_steps()) and len(sources) != 2:
         raise InputError(
             "Colocalization and FRET need two channels, as does site_channel. Set channel_split, "
             "ALEX, right_channel or right_movie, and leave use_channel at Both."
         )
-    had_cells = any(earlier.get(Outlines, channel) for channel in sources)
-    if (
-        Copies.STEP in names
-        and inputs.mask is None
-        and not (settings.cells.find_cells or had_cells)
-    ):
+    has_cells = settings.cells.find_cells or any(
+        source.mask is not None or earlier.get(Outlines, name) for name, source in sources.items()
+    )
+    if Copies.STEP in names and not has_cells:
         raise InputError(NO_CELLS)
-    movies = [movie for movie in (inputs.movie, inputs.second) if movie is not None]
-    analysis = replace(
-        _recalibrated(earlier, inputs.calibration(settings).pixel_size),
+
+
+def _resumed(
+    earlier: Analysis, inputs: Inputs, settings: Settings, sources: Mapping[str, Source]
+) -> Analysis:
+    """`earlier` with the settings, calibration and movie of the run that begins."""
+    calibration, movies = inputs.calibration(settings), inputs.movies
+    return replace(
+        _recalibrated(earlier, calibration.pixel_size),
         settings=settings,
-        calibration=inputs.calibration(settings),
+        calibration=calibration,
         movie_path=movies[0].path if movies else earlier.movie_path,
         movie_checksum=checksum(movies[0]) if movies else earlier.movie_checksum,
         remarks=tuple(remarks_on(inputs, settings, sources)),
+        models={key: model for key, model in earlier.models.copy().items() if key[0] in sources},
     )
-    supplies = {name: Supply(each, settings, analysis.of(name)) for name, each in sources.items()}
-    due = [
-        (channel, step)
-        for step in ordered_steps().values()
-        for channel, source in sources.items()
-        if only_channel in (None, channel) and not step.two_colours
-        if step.name in names or _needs_renewing(step, source, analysis, channel, names)
-    ]
-    if len(sources) == 2:
-        sides = supplies["L"], supplies["R"]
-        supplies[WHOLE] = Supply(sources["L"], settings, analysis.of(WHOLE), sides)
-        due += [(WHOLE, s) for s in ordered_steps().values() if s.two_colours and s.name in names]
-    for channel, step in due:
-        result = supplies[channel].call(step.function)
-        analysis = curated(with_result(analysis, channel, result), channel, result)
-        for name, supply in supplies.items():
-            supply.results = analysis.of(name)
-        if after_step:
-            after_step(analysis, sources)
-    return analysis
+
+
+def _store(analysis: Analysis, inputs: Inputs, channel: str, source: Source) -> ModelStore:
+    known = analysis.movie_checksum if source.movie is inputs.movie else None
+    return ModelStore(analysis.models, channel, source, known)
 
 
 def with_result(analysis: Analysis, channel: str, result: Result) -> Analysis:
@@ -158,9 +209,17 @@ def _needs_renewing(
     step: Step, source: Source, analysis: Analysis, channel: str, names: Collection[str]
 ) -> bool:
     """Whether `step` is groundwork that is missing, or whose input may have changed."""
-    current = analysis.made_with.get((channel, step.name)) == given_to(step.name, analysis.settings)
     new_mask = step.name == Outlines.STEP and source.mask is not None
-    return step.task is None and (Spots.STEP in names or new_mask or not current)
+    return step.task is None and (
+        Spots.STEP in names
+        or new_mask
+        or not _is_current(step, analysis, channel, analysis.settings)
+    )
+
+
+def _is_current(step: Step, analysis: Analysis, channel: str, settings: Settings) -> bool:
+    """Whether the result of `step` was made with the keys that `settings` would give it."""
+    return analysis.made_with.get((channel, step.name)) == given_to(step.name, settings)
 
 
 def _recalibrated(analysis: Analysis, pixel_size: float) -> Analysis:
@@ -179,17 +238,48 @@ def with_groundwork(source: Source, settings: Settings) -> Supply:
     """A supply from which any model of the movie alone can be had."""
     supply = Supply(source, settings)
     for name in steps_for([None]):
-        supply.results[name] = supply.call(ordered_steps()[name].function)
+        supply.run(ordered_steps()[name])
+    return supply
+
+
+def resumed_supply(
+    inputs: Inputs, settings: Settings, progress: Progress, channel: str, earlier: Analysis
+) -> Supply:
+    """As `with_groundwork`, reusing what still holds of `earlier`, and adding to its models.
+
+    The left channel stands in for the whole of a split movie.
+    """
+    sources = make_sources(inputs, settings, progress)
+    channel = channel if channel in sources else next(iter(sources))
+    source, movie_checksum = sources[channel], inputs.movie and checksum(inputs.movie)
+    if movie_checksum != earlier.movie_checksum:
+        earlier = Analysis(movie_checksum=movie_checksum, models=earlier.models)
+    supply = Supply(source, settings, store=_store(earlier, inputs, channel, source))
+    for step in map(ordered_steps().__getitem__, steps_for([None])):
+        done = earlier.steps.get((channel, step.name))
+        # The stored outlines may be of a mask that the caller has left out.
+        if (
+            done is None
+            or isinstance(done, Outlines)
+            or not _is_current(step, earlier, channel, settings)
+        ):
+            supply.run(step)
+        else:
+            supply.results[step.name] = done
     return supply
 
 
 def detect_alone(inputs: Inputs, settings: Settings, progress: Progress) -> Mapping[str, Result]:
     """One channel's groundwork and spots by step, without the cost of making an `Analysis`."""
-    source, *others = make_sources(inputs, settings, progress).values()
-    if others:
-        raise InputError("detect returns one channel's spots. Set use_channel, or call analyse.")
-    supply = with_groundwork(source, settings)
-    return supply.results | {Spots.STEP: supply.call(ordered_steps()[Spots.STEP].function)}
+    with reading_once(inputs, settings):
+        source, *others = make_sources(inputs, settings, progress).values()
+        if others:
+            raise InputError(
+                "detect returns one channel's spots. Set use_channel, or call analyse."
+            )
+        supply = with_groundwork(source, settings)
+        supply.run(ordered_steps()[Spots.STEP])
+    return supply.results
 
 
 def _count(inputs: Inputs, settings: Settings, progress: Progress) -> Analysis:

@@ -10,7 +10,7 @@ from qtpy.QtWidgets import QCheckBox
 from ...core.base import InputError, Progress
 from ...core.localization import Spots
 from ...core.workflow import Preview
-from .._analysing import complete_inputs, current_frame
+from .._analysing import complete_inputs, current_frame, to_build_on
 from .._compiling_ahead import COMPILER
 from .._dataset import Dataset, Tag
 from .._intake import take_layers
@@ -100,11 +100,11 @@ class PreviewBox(QCheckBox):
                 take_layers(session, dataset)
             except InputError as error:
                 return self._on_failed(str(error))
-        draft = replace(dataset)
+        draft = replace(dataset, analysis=to_build_on(dataset))
 
         def work(progress: Progress) -> tuple[Preview, pd.DataFrame | None]:
             preview = learnt or Preview.of(
-                complete_inputs(draft, settings), settings, progress, channel
+                complete_inputs(draft, settings), settings, progress, channel, draft.analysis
             )
             return preview, preview.spots(frame, settings, progress)
 

@@ -13,7 +13,7 @@ from ...core.counting import Copies, Counts, Subunits
 from ...core.dynamics import ResidenceOfTraces
 from ...core.multicolour import FretOfTraces
 from ...core.workflow import find_cells, from_traces, trace_of_point
-from .._analysing import analyse, complete_inputs, possible_steps
+from .._analysing import analyse, complete_inputs, possible_steps, to_build_on
 from .._dataset import Dataset, Tag
 from .._intake import adopt, attach_movie, set_cells, take_layers, take_movie
 from .._keys import essential, keys_in, named
@@ -154,7 +154,7 @@ class StoichiometryWidget(TracksWidget):
         assert tag is not None
         dataset, shown_in = tag.dataset, self.tag_for(self.outlines.layer) or tag
         take_movie(self.session, shown_in.dataset)
-        inputs = replace(shown_in.dataset.inputs, mask=None)
+        inputs, earlier = replace(shown_in.dataset.inputs, mask=None), to_build_on(shown_in.dataset)
         own = {key.name: self.keys.get(key.name) for key in keys_in("cells", without=["method"])}
         own["pixel_size"] = shown_in.dataset.typed.get("pixel_size", self.keys.get("pixel_size"))
         settings = shown_in.dataset.settings(self.session.keys.settings).replace(**own)
@@ -167,7 +167,7 @@ class StoichiometryWidget(TracksWidget):
 
         self.session.start(
             dataset,
-            lambda progress: find_cells(inputs, settings, progress, shown_in.channel),
+            lambda progress: find_cells(inputs, settings, progress, shown_in.channel, earlier),
             finish,
         )
 
@@ -195,11 +195,14 @@ class StoichiometryWidget(TracksWidget):
         if self.session.runner.busy:
             return self.error.say("Wait for the run, then click the point again.")
         self.error.say("")
-        draft, settings = replace(pick.dataset), pick.dataset.settings(self.session.keys.settings)
+        draft = replace(pick.dataset, analysis=to_build_on(pick.dataset))
+        settings = pick.dataset.settings(self.session.keys.settings)
 
         def work(progress: Progress) -> pd.DataFrame:
             inputs = complete_inputs(draft, settings)
-            return trace_of_point(inputs, settings, progress, pick.channel, pick.x, pick.y)
+            return trace_of_point(
+                inputs, settings, progress, pick.channel, pick.x, pick.y, draft.analysis
+            )
 
         self.session.running_for = id(self)
         title = f"At x = {pick.x:.1f}, y = {pick.y:.1f}"

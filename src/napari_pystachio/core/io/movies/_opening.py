@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...base import InputError, IntArray, Movie, Note, PixelArray
+from ...base import FrameCache, InputError, IntArray, Movie, Note, PixelArray
 from ...settings import ReadingSettings
 from ._formats import open_stacks
 from ._stack import (
@@ -278,7 +278,7 @@ def _make_movie(
     times = timestamps_of(stack.metadata, planes[:, 0], coordinates)
     frame_time, time_notes = frame_time_of(stack.metadata.interval, times, path.name)
     return Movie(
-        _FrameReader(path.absolute(), stack.read, planes, _file_signature(path)),
+        FrameCache(_FrameReader(path.absolute(), stack.read, planes, _file_signature(path))),
         (len(planes), *stack.frame_shape),
         stack.dtype,
         pixel_size,
