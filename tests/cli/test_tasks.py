@@ -110,6 +110,7 @@ def test_tracking_again_removes_results_of_the_old_trajectories(pystachio, write
         "a.tif",
         "a_notes.tsv",
         "a_frame_states.tsv",
+        "a_models.npz",
         "a_spots.tsv",
         "a_trajectories.tsv",
         "a_summary.json",

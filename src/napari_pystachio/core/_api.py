@@ -71,9 +71,10 @@ def detect(
     """
     settings = settings_or_default(settings)
     inputs = _inputs(as_movie(movie), mask, settings)
-    found = Stored.of(workflow.detect_alone(inputs, settings, progress or Progress()).values())
+    detected, results = workflow.detect_alone(inputs, settings, progress or Progress())
+    found = Stored.of(results)
     warn_of([*method_notes(settings), *found.notes])
-    spots, calibration = found.tables["spots"], inputs.calibration(settings)
+    spots, calibration = detected.spots, inputs.calibration(settings)
     spots.attrs = found.values
     if calibration.pixel_size_origin != "default":
         spots.attrs["pixel_size"] = calibration.pixel_size

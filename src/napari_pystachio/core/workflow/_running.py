@@ -269,8 +269,10 @@ def resumed_supply(
     return supply
 
 
-def detect_alone(inputs: Inputs, settings: Settings, progress: Progress) -> Mapping[str, Result]:
-    """One channel's groundwork and spots by step, without the cost of making an `Analysis`."""
+def detect_alone(
+    inputs: Inputs, settings: Settings, progress: Progress
+) -> tuple[Spots, list[Result]]:
+    """One channel's spots, and all results up to them, without the cost of an `Analysis`."""
     with reading_once(inputs, settings):
         source, *others = make_sources(inputs, settings, progress).values()
         if others:
@@ -278,8 +280,9 @@ def detect_alone(inputs: Inputs, settings: Settings, progress: Progress) -> Mapp
                 "detect returns one channel's spots. Set use_channel, or call analyse."
             )
         supply = with_groundwork(source, settings)
-        supply.run(ordered_steps()[Spots.STEP])
-    return supply.results
+        spots = supply.run(ordered_steps()[Spots.STEP])
+    assert isinstance(spots, Spots)
+    return spots, list(supply.results.values())
 
 
 def _count(inputs: Inputs, settings: Settings, progress: Progress) -> Analysis:

@@ -1,0 +1,108 @@
+"""How often a movie's frames are read, which on a network drive sets the time of an analysis."""
+
+import pickle
+
+import numpy as np
+import pytest
+import tifffile
+
+from napari_pystachio import core
+from napari_pystachio.core import workflow
+from napari_pystachio.core.base import FrameCache, _frame_cache, as_movie, keeping_frames
+from napari_pystachio.core.io.movies._opening import _FrameReader
+
+PIXELS = np.arange(10 * 4 * 4, dtype=np.uint16).reshape(10, 4, 4)
+STILL = {"diffusion_coeff": 0, "num_spots": 8, "p_bleach_per_frame": 0.01, "num_frames": 40}
+
+
+class Lazy:
+    """An array that is not in memory, and counts the readings of each frame."""
+
+    shape, dtype = PIXELS.shape, PIXELS.dtype
+
+    def __init__(self):
+        self.reads = np.zeros(len(PIXELS), int)
+
+    def __getitem__(self, frames):
+        self.reads[frames] += 1
+        return PIXELS[frames].copy()
+
+
+@pytest.fixture
+def reads(monkeypatch):
+    """Every frame that is read from a file."""
+    frames, read = [], _FrameReader.__call__
+
+    def noting(self, start, stop):
+        frames.extend(range(start, stop))
+        return read(self, start, stop)
+
+    monkeypatch.setattr(_FrameReader, "__call__", noting)
+    return frames
+
+
+@pytest.mark.parametrize(
+    ("tasks", "keys"),
+    [
+        (["track"], {}),
+        (["track", "postprocess"], {"experiment": "subunits"}),
+        (["track", "postprocess"], {"channel_split": "Vertical", "experiment": "colocalization"}),
+        (["track", "postprocess"], {"ALEX": True, "experiment": "fret"}),
+    ],
+    ids=str,
+)
+def test_a_run_reads_each_frame_once(reads, tmp_path, tasks, keys):
+    settings = core.Settings(**STILL | keys, frame_size=(96, 48), seed=0, num_procs=1)
+    tifffile.imwrite(path := tmp_path / "a.tif", core.simulate(settings).movie)
+    analysis, _ = workflow.process(path, tasks, settings, core.Progress(), lambda *_: {})
+    assert len(analysis.tables["trajectories" if len(analysis.channels) == 1 else "Lchannel_spots"])
+    assert sorted(reads) == list(range(STILL["num_frames"]))
+
+
+def test_a_movie_beyond_the_bound_is_tracked_in_two_passes(reads, tmp_path, monkeypatch):
+    """Samples of frames are read too, but not more of them from a longer movie."""
+    monkeypatch.setattr(_frame_cache, "MAX_KEPT_BYTES", 0)
+    noise = np.random.default_rng(0).poisson(100, (900, 16, 16)).astype(np.uint16)
+    counts = []
+    for length in 600, 900:
+        tifffile.imwrite(path := tmp_path / f"{length}.tif", noise[:length])
+        reads.clear()
+        core.detect(core.open_movie(path), core.Settings(num_procs=1))
+        counts.append(len(reads))
+    assert (counts[1] - counts[0]) / 300 == pytest.approx(2, abs=0.2)
+
+
+def test_frames_are_kept_only_within_the_outermost_context():
+    movie = as_movie(lazy := Lazy())
+    with keeping_frames(movie, range(1, 10)):
+        with keeping_frames(movie, range(1, 10)):
+            movie[3][:] = 0  # the caller's copy
+        for key in 5, slice(2, 8), 0, slice(1, 10), 0:
+            np.testing.assert_array_equal(movie[key], PIXELS[key])
+    assert lazy.reads.tolist() == [2, *[1] * 9]
+    movie[3]
+    assert lazy.reads[3] == 2
+
+
+def test_movies_that_are_analysed_at_once_share_the_bound(monkeypatch):
+    monkeypatch.setattr(_frame_cache, "MAX_KEPT_BYTES", 2 * PIXELS.nbytes - 1)
+    first, second = as_movie(one := Lazy()), as_movie(other := Lazy())
+    with keeping_frames(first, range(10)), keeping_frames(second, range(10)):
+        first[0], first[0], second[0], second[0]
+    with keeping_frames(second, range(10)):
+        second[1], second[1]
+    assert (one.reads[0], other.reads[0], other.reads[1]) == (1, 2, 1)
+
+
+def test_an_array_in_memory_is_not_kept_again():
+    assert not isinstance(as_movie(PIXELS).read, FrameCache)
+
+
+def test_kept_frames_are_not_sent_to_other_processes(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", PIXELS, photometric="minisblack")
+    movie = core.open_movie(tmp_path / "a.tif")
+    size = len(pickle.dumps(movie))
+    with keeping_frames(movie, range(10)):
+        movie[:]
+        assert len(sent := pickle.dumps(movie)) == size
+    np.testing.assert_array_equal(pickle.loads(sent), PIXELS)
