@@ -104,5 +104,6 @@ def test_kept_frames_are_not_sent_to_other_processes(tmp_path):
     size = len(pickle.dumps(movie))
     with keeping_frames(movie, range(10)):
         movie[:]
-        assert len(sent := pickle.dumps(movie)) == size
+        sent = pickle.dumps(movie)
+    assert len(sent) == size
     np.testing.assert_array_equal(pickle.loads(sent), PIXELS)
