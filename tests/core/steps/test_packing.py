@@ -2,7 +2,6 @@ import json
 
 import numpy as np
 import pytest
-import scipy
 
 from napari_pystachio.core.base import Note
 from napari_pystachio.core.imaging import Psf
@@ -32,11 +31,6 @@ def through_json(value, shared):
 )
 def test_values_and_their_types_come_back(value):
     assert repr(through_json(value, {})) == repr(value)
-
-
-def test_sparse_matrices_come_back():
-    again = through_json(scipy.sparse.csc_array(dense := np.eye(3, 2, dtype=np.float32)), {})
-    assert (again.format, again.dtype, again.toarray().tolist()) == ("csc", "f4", dense.tolist())
 
 
 def test_shared_objects_are_those_of_the_run_that_unpacks():

@@ -15,14 +15,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import numpy.typing as npt
-import scipy
 
 from ..native import PADDING
 
 _CORE = __name__.rsplit(".", 2)[0]
 # A file may name only classes of these subjects, none of which opens files or starts processes.
 _SUBJECTS = ("base", "stats", "imaging", "cells", "localization")
-_SPARSE = ("csc_array", "csr_array")
 
 
 class Unpackable(TypeError):
@@ -78,8 +76,6 @@ def pack(value: Any, shared: Mapping[str, object]) -> Packed:
             return [kind.__name__, *map(node, (item.start, item.stop, item.step))]
         if kind is dict:  # sorted, as threads fill it in any order
             return ["dict", *(node((key, item[key])) for key in sorted(item))]
-        if kind.__name__ in _SPARSE:
-            return [kind.__name__, node((item.data, item.indices, item.indptr)), node(item.shape)]
         if _is_allowed(kind.__module__) and all(hasattr(item, name) for name in _parameters(kind)):
             arguments = {name: getattr(item, name) for name in _parameters(kind)}
             return ["object", kind.__module__, kind.__name__, node(arguments)]
@@ -105,8 +101,6 @@ def unpack(packed: Packed, shared: Mapping[str, object]) -> Any:
                 return {"list": list, "tuple": tuple, "dict": dict}[name](map(built, items))
             case ["range" | "slice" as name, *ends]:
                 return (range if name == "range" else slice)(*map(built, ends))
-            case [name, parts, shape] if name in _SPARSE:
-                return getattr(scipy.sparse, name)(built(parts), built(shape))
             case ["object", module, name, arguments]:
                 return _class_named(module, name)(**built(arguments))
         return node
