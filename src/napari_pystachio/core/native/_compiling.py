@@ -12,9 +12,10 @@ from typing import Any, TypeVar
 
 import llvmlite.binding
 import numba
-from numba.core import codegen, compiler, compiler_lock, event, registry, types
+from numba.core import compiler, compiler_lock, event, registry, types
 
 from ._kernel_cache import KernelCache
+from ._shortcuts import shortcuts
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -24,7 +25,7 @@ _INNER_OPTIONS = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True}
 
 def kernel(function: _Function) -> _Function:
     """Compile on first use, cache on disk and release the GIL. Division by 0 gives inf or NaN."""
-    compiled: Any = _Kernel(function, targetoptions=_OPTIONS)
+    compiled: Any = _Kernel(function, targetoptions=_OPTIONS, pipeline_class=_Compiler)
     compiled._cache = KernelCache(function)
     return compiled
 
@@ -34,9 +35,7 @@ def inner_kernel(function: _Function) -> _Function:
 
     It has no reference counting or Python wrapper, so it compiles and runs faster than a `kernel`.
     """
-    compiled: Any = _InnerKernel(
-        function, targetoptions=_INNER_OPTIONS, pipeline_class=_InnerCompiler
-    )
+    compiled: Any = _InnerKernel(function, targetoptions=_INNER_OPTIONS, pipeline_class=_Compiler)
     return compiled
 
 
@@ -86,25 +85,9 @@ class _InnerKernel(_Kernel):
         return kernel(self.py_func)
 
 
-class _InnerCompiler(compiler.Compiler):
-    """numba's compiler pipeline, writing into an `_InnerLibrary`."""
+class _Compiler(compiler.Compiler):
+    """numba's compiler pipeline, with shortcuts."""
 
-    def __init__(self, typing: Any, target: Any, _: Any, *others: Any) -> None:
-        super().__init__(typing, target, _InnerLibrary(target.codegen(), "part"), *others)
-
-
-class _InnerLibrary(codegen.JITCodeLibrary):
-    """LLVM code that is optimised and assembled only within the kernels that call it.
-
-    By default numba does both for each function, and again at each level of its callers.
-    """
-
-    def _optimize_final_module(self) -> None:
-        self._shared_module = self._final_module.clone()
-        for module, linkage in (
-            (self._shared_module, "linkonce_odr"),
-            (self._final_module, "available_externally"),
-        ):
-            for function in module.functions:
-                if not function.is_declaration and function.linkage.name != "internal":
-                    function.linkage = linkage
+    def compile_extra(self, function: Any) -> Any:
+        with shortcuts():
+            return super().compile_extra(function)
