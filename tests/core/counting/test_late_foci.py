@@ -5,7 +5,7 @@ import pytest
 from napari_pystachio.core.base import as_movie
 from napari_pystachio.core.counting._bleaching_rate import BleachingDecay
 from napari_pystachio.core.counting._late_foci import count_late_foci
-from napari_pystachio.core.counting._step_detection import TraceSeries
+from napari_pystachio.core.counting._trace_series import TraceSeries
 from napari_pystachio.core.imaging import Source
 
 FOCI, MOLECULES, FRAMES = 300, 20, np.arange(5, 65)

@@ -3,8 +3,8 @@
 `_counting.count_molecules` runs these stages in order:
 
 1. `foci` measures one intensity trace for each focus.
-2. `_step_detection` estimates the noise and finds plateaus, `_baseline` fits the background of
-   imported traces, and `_trace_binning` shortens traces.
+2. `_trace_noise` estimates the noise of a `_trace_series`, and `_plateaus` segments it. `_baseline`
+   fits the background of imported traces, and `_trace_binning` shortens traces.
 3. `_bleaching_likelihood` gives each trace's likelihood for every number of fluorophores.
 4. `_population` and `_beam_profile` fit what the foci share. `_bleaching_fit` joins stages 2 to 4.
 5. `_isingle_evidence` decides, by the comparisons of `_isingle_support`, whether the fitted

@@ -19,8 +19,9 @@ import scipy
 from ..base import FOCUS_COUNTS, BoolArray, FloatArray, IntArray, Note, Progress
 from ..stats import MAD_TO_SD
 from ._bleaching_fit import DEFAULT_SPREAD
-from ._step_detection import MIN_PLATEAU_FRAMES, Plateaus, TraceSeries
+from ._plateaus import MIN_PLATEAU_FRAMES, Plateaus
 from ._trace_binning import isotonic_levels, rough_steps
+from ._trace_series import TraceSeries
 
 _MIN_LOG_ODDS = 3.0  # 20 to 1 for a baseline, as most traces come with none
 _NOTABLE_LOG_ODDS = np.log(3)  # for a baseline, at which the user is warned of one

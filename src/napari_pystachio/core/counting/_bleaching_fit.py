@@ -7,29 +7,23 @@ size of `_trace_binning.rough_steps`.
 """
 
 import itertools
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
 
-from ..base import (
-    FloatArray,
-    IntArray,
-    Progress,
-    map_brief_tasks,
-    run_offsets,
-)
+from ..base import FloatArray, IntArray, Progress, map_brief_tasks, run_offsets
 from ._beam_profile import BeamProfile, fit_beam
 from ._bleaching_likelihood import (
     LOG_BRIGHTNESS_RANGE,
     MEAN,
-    N_BRANCHES,
     VARIANCE,
     WEIGHT,
+    FilteredTraces,
     bleaching_likelihood,
-    bleaching_likelihoods,
+    follow_paths,
 )
+from ._plateaus import Plateaus
 from ._population import (
     CountLikelihoods,
     FluorophorePopulation,
@@ -39,8 +33,10 @@ from ._population import (
     normal_pdf,
     run_em,
 )
-from ._step_detection import Plateaus, TraceNoise, TraceSeries
 from ._trace_binning import BinnedTraces, FrameBins, bin_traces, fluctuates
+from ._trace_noise import TraceNoise
+from ._trace_series import TraceSeries
+from .foci._traces import trace_blocks
 
 DEFAULT_SPREAD = 0.15  # coefficient of variation of brightness, until it is measured
 
@@ -63,10 +59,8 @@ _FLICKER_INFLATION = 1.5
 _MIN_GAIN = 0.5  # log-likelihood that a move on the grid must gain
 _MIN_RELATIVE_LIKELIHOOD = 1e-5  # of a trace's best state; less likely ones are dropped
 _DARK_ERROR = 0.25  # of a frame's noise: how far from zero the level of a dark trace may be
-_TRACES_AT_ONCE = 256
+_BINS_AT_ONCE = 30_000  # which bounds the memory
 _BINS_PER_TASK = 500  # a millisecond or two of work, which repays handing it to a thread
-
-
 _MAX_LOSS_PER_FOCUS = 2.0  # log-likelihood that crossings and other artefacts may explain
 _MIN_STEP_FRACTION = 0.25  # of a monomer's intensity; smaller fitted steps are false
 
@@ -101,19 +95,45 @@ class Photophysics:
         return self.coupling * self.spread**2
 
 
-def fit_photophysics(binned: BinnedTraces, progress: Progress, threads: int) -> Photophysics:
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """The bleaching likelihoods of binned traces under one `photophysics`.
+
+    Attributes
+    ----------
+    likelihoods : CountLikelihoods
+        Of the traces that begin lit, each scaled to a maximum of 1.
+    log_scale : float
+        The sum of the logarithms of the scales of all traces.
+    paths, n_paths : int16
+        As in `FilteredTraces`.
+    """
+
+    photophysics: Photophysics
+    likelihoods: CountLikelihoods
+    log_scale: float
+    paths: IntArray
+    n_paths: IntArray
+
+
+def fit_photophysics(binned: BinnedTraces, progress: Progress, threads: int) -> Evaluation:
     """Maximize the marginal likelihood over a grid, one parameter at a time.
 
-    A parameter keeps its default where the traces hold no information about it.
+    A parameter keeps its default where the traces hold no information about it. Returns the
+    evaluation of all traces at the maximum.
     """
     stride = -(-len(binned.intensity) // _MAX_TRAINING_BINS)
     stride = min(stride, max(len(binned) // _MIN_TRAINING_TRACES, 1))
     chosen = binned.select(np.arange(0, len(binned), stride))
 
     @cache
+    def evaluated(photophysics: Photophysics) -> Evaluation:
+        return evaluate_traces(chosen, photophysics, progress, threads)
+
+    @cache
     def log_evidence(photophysics: Photophysics) -> float:
-        likelihoods, scale = count_likelihoods(chosen, photophysics, progress, threads)
-        return scale + log_marginal_likelihood(likelihoods)
+        found = evaluated(photophysics)
+        return found.log_scale + log_marginal_likelihood(found.likelihoods)
 
     def line_search(
         photophysics: Photophysics, parameter: str, values: tuple[float, ...]
@@ -149,96 +169,60 @@ def fit_photophysics(binned: BinnedTraces, progress: Progress, threads: int) -> 
             key=log_evidence,
         )
     coupled = replace(photophysics, coupling=1.0)
-    is_coupled = log_evidence(coupled) > log_evidence(photophysics) + _MIN_COUPLING_GAIN
-    return coupled if is_coupled else photophysics
+    if log_evidence(coupled) > log_evidence(photophysics) + _MIN_COUPLING_GAIN:
+        photophysics = coupled
+    if stride == 1:
+        return evaluated(photophysics)
+    return evaluate_traces(binned, photophysics, progress, threads)
 
 
-def count_likelihoods(
+def evaluate_traces(
     binned: BinnedTraces, photophysics: Photophysics, progress: Progress, threads: int = 1
-) -> tuple[CountLikelihoods, float]:
-    """Evaluate `bleaching_likelihood` for every trace.
-
-    Returns the likelihoods of the traces that begin lit, each scaled to a maximum of 1, and the sum
-    of the logarithms of the scales of all traces.
-    """
-    parts, total = [], 0.0
-    for traces, batch in _batches(binned, progress):
-        initial_states, scales = _initial_states(batch, photophysics, threads)
-        sizes = [len(first) for first in initial_states]
-        starts = np.cumsum(sizes) - sizes
-        weight, brightness, variance = np.concatenate(initial_states)[:, [WEIGHT, MEAN, VARIANCE]].T
-        variance[starts] += _DARK_ERROR**2 * batch.variance[batch.offsets[:-1]]
-        dark = (
-            LOG_BRIGHTNESS_RANGE * weight[starts] * normal_pdf(brightness[starts], variance[starts])
-        )
+) -> Evaluation:
+    """Evaluate `bleaching_likelihood` for every trace, and keep the initial states that matter."""
+    parts, recorded, log_scale = [], [], 0.0
+    for some, _ in trace_blocks(binned.offsets, _BINS_AT_ONCE):
+        progress.update("Counting steps", some.start, len(binned))
+        traces = np.arange(some.start, some.stop)
+        batch = binned if len(traces) == len(binned) else binned.select(traces)
+        filtered = _filter_on_threads(batch, photophysics, threads)
+        starts = np.cumsum(filtered.n_states) - filtered.n_states
+        weight, brightness, variance = filtered.states[:, [WEIGHT, MEAN, VARIANCE]].T
+        dark_variance = variance[starts] + _DARK_ERROR**2 * batch.variance[batch.offsets[:-1]]
+        dark = LOG_BRIGHTNESS_RANGE * weight[starts] * normal_pdf(brightness[starts], dark_variance)
         weight[starts] = 0
 
         rows = np.flatnonzero((weight > 0) & (brightness > 0))
-        trace, brightness, variance = (
-            np.searchsorted(starts, rows) - 1,
-            brightness[rows],
-            variance[rows],
-        )
+        trace = np.repeat(np.arange(len(batch)), filtered.n_states)[rows]
+        brightness, variance = brightness[rows], variance[rows]
         likelihood, best = weight[rows] / np.sqrt(brightness**2 + variance), np.zeros(len(batch))
         np.maximum.at(best, trace, likelihood)
         likelihood, error = likelihood / best[trace], np.sqrt(variance) / brightness
         part = np.array([traces[trace], rows - starts[trace], likelihood, brightness, error])
         parts.append(part[:, (best > dark)[trace] & (likelihood > _MIN_RELATIVE_LIKELIHOOD)])
-        total += sum(scales) + np.log(np.maximum(best, dark).clip(np.finfo(float).tiny)).sum()
-    trace, row, likelihood, brightness, error = np.concatenate(parts, axis=1)
+        recorded.append((filtered.paths, filtered.n_paths))
+        scales = np.maximum(best, dark).clip(np.finfo(float).tiny)
+        log_scale += filtered.log_scale.sum() + np.log(scales).sum()
+    trace, row, likelihood, brightness, error = np.ascontiguousarray(np.concatenate(parts, axis=1))
     offsets, row = run_offsets(trace), row.astype(np.int64)
     lit = trace[offsets[:-1]].astype(np.int64)
-    return CountLikelihoods(
-        lit, offsets, row, likelihood, brightness, error, photophysics.spread
-    ), total
+    found = CountLikelihoods(lit, offsets, row, likelihood, brightness, error, photophysics.spread)
+    paths, n_paths = map(np.concatenate, zip(*recorded, strict=True))
+    return Evaluation(photophysics, found, log_scale, paths, n_paths)
 
 
-def _decode_counts(
-    binned: BinnedTraces, photophysics: Photophysics, initial_states: IntArray, progress: Progress
-) -> IntArray:
-    """Follow each trace's best path from its initial state, giving (n_bins,) fluorophores."""
-    rows = np.empty(len(binned.intensity), np.int64)
-    for traces, batch in _batches(binned, progress):
-        columns = np.split(_bin_columns(batch, photophysics), batch.offsets[1:-1])
-        for trace, bins, dimmest in zip(traces, columns, batch.min_brightness, strict=True):
-            paths = bleaching_likelihood(bins, photophysics.spread, dimmest, photophysics.dimming)[
-                2
-            ]
-            row = initial_states[trace]
-            for bin_index, path in enumerate(paths, binned.offsets[trace]):
-                rows[bin_index], row = row, path[row]
-    return rows // N_BRANCHES
-
-
-def _batches(binned: BinnedTraces, progress: Progress) -> Iterator[tuple[IntArray, BinnedTraces]]:
-    for first in range(0, len(binned), _TRACES_AT_ONCE):
-        progress.update("Counting steps", first, len(binned))
-        traces = np.arange(first, min(first + _TRACES_AT_ONCE, len(binned)))
-        yield traces, binned.select(traces)
-
-
-def _initial_states(
+def _filter_on_threads(
     binned: BinnedTraces, photophysics: Photophysics, threads: int
-) -> tuple[list[FloatArray], list[float]]:
-    """Each trace's `states` and `log_scale` from `bleaching_likelihood`."""
-    columns = _bin_columns(binned, photophysics)
+) -> FilteredTraces:
+    columns, dyes = _bin_columns(binned, photophysics), (photophysics.spread, photophysics.dimming)
 
-    def evaluate(traces: IntArray) -> tuple[list[FloatArray], FloatArray]:
-        offsets, dimmest = binned.offsets[traces[0] : traces[-1] + 2], binned.min_brightness[traces]
-        return bleaching_likelihoods(
-            columns[offsets[0] :],
-            offsets - offsets[0],
-            photophysics.spread,
-            dimmest,
-            photophysics.dimming,
-        )[:2]
+    def evaluate(block: tuple[slice, slice]) -> FilteredTraces:
+        some, rows = block
+        offsets = binned.offsets[some.start : some.stop + 1] - rows.start
+        return bleaching_likelihood(columns[rows], offsets, binned.min_brightness[some], *dyes)
 
-    n_parts = min(len(binned), -(-len(columns) // _BINS_PER_TASK))
-    parts = map_brief_tasks(evaluate, np.array_split(np.arange(len(binned)), n_parts), threads)
-    return (
-        [each for states, _ in parts for each in states],
-        [each for _, scales in parts for each in scales.tolist()],
-    )
+    parts = map_brief_tasks(evaluate, list(trace_blocks(binned.offsets, _BINS_PER_TASK)), threads)
+    return FilteredTraces(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _bin_columns(binned: BinnedTraces, photophysics: Photophysics) -> FloatArray:
@@ -277,7 +261,7 @@ class BleachingFit:
         The number of input frames for each frame of `series`.
     rows : (n_input_rows,) int or slice
         The row of `series` that stands for each input row.
-    binned, frame_bins, photophysics, likelihoods, population, beam
+    binned, frame_bins, evaluation, population, beam
         The results of the stages of the fit.
     n_emitting : (n_rows,) int16
         The decoded number of emitting fluorophores in each frame; -1 in skipped frames.
@@ -292,13 +276,22 @@ class BleachingFit:
     rows: IntArray | slice
     binned: BinnedTraces
     frame_bins: FrameBins
-    photophysics: Photophysics
-    likelihoods: CountLikelihoods
+    evaluation: Evaluation
     population: FluorophorePopulation
     beam: BeamProfile
     n_emitting: IntArray
     fluctuates: bool
     has_false_steps: bool = False
+
+    @property
+    def photophysics(self) -> Photophysics:
+        """The fitted behaviour of the dye."""
+        return self.evaluation.photophysics
+
+    @property
+    def likelihoods(self) -> CountLikelihoods:
+        """Those of the traces that begin lit."""
+        return self.evaluation.likelihoods
 
     @cached_property
     def trace_ids(self) -> IntArray:
@@ -342,11 +335,10 @@ def fit_bleaching_model(
     if stride > 1:
         # Frames of a running mean that do not overlap are plain, longer exposures.
         (series, rows), noise = series.thinned(stride), noise.scaled(1 / stride, 1)
-        plateaus = series.plateaus(noise, progress)
+        plateaus = series.plateaus(noise, progress, threads=threads)
     binned, frame_bins = bin_traces(series, noise, plateaus, i_single)
-    photophysics = fit_photophysics(binned, progress, threads)
-    likelihoods, _ = count_likelihoods(binned, photophysics, progress, threads)
-    if not len(likelihoods):
+    evaluation = fit_photophysics(binned, progress, threads)
+    if not len(likelihoods := evaluation.likelihoods):
         return None
     trace_ids = series.trace_ids[likelihoods.traces]
     known = np.ones(len(trace_ids)) if illumination is None else illumination[trace_ids]
@@ -359,15 +351,14 @@ def fit_bleaching_model(
             FluorophorePopulation.uninformative(i_single, known), outlier_brightness=0.0
         )
 
-    path = _counts_per_frame(binned, frame_bins, photophysics, likelihoods, population, progress)
+    path = _counts_per_frame(binned, frame_bins, evaluation, population)
     return BleachingFit(
         series,
         stride,
         rows,
         binned,
         frame_bins,
-        photophysics,
-        likelihoods,
+        evaluation,
         population,
         beam,
         path,
@@ -375,7 +366,7 @@ def fit_bleaching_model(
     )
 
 
-def refit_as_monomers(fit: BleachingFit, progress: Progress) -> BleachingFit | None:
+def refit_as_monomers(fit: BleachingFit) -> BleachingFit | None:
     """Refit with the median focus as one fluorophore. Returns None if the traces rule that out.
 
     Without steps, one intensity peak fits any count about equally well, and small artefacts would
@@ -397,9 +388,7 @@ def refit_as_monomers(fit: BleachingFit, progress: Progress) -> BleachingFit | N
     )
     if ruled_out and not fit.fluctuates:
         return None
-    path = _counts_per_frame(
-        fit.binned, fit.frame_bins, fit.photophysics, likelihoods, population, progress
-    )
+    path = _counts_per_frame(fit.binned, fit.frame_bins, fit.evaluation, population)
     has_false_steps = (
         fit.fluctuates or fit.population.i_single < _MIN_STEP_FRACTION * population.i_single
     )
@@ -411,17 +400,13 @@ def refit_as_monomers(fit: BleachingFit, progress: Progress) -> BleachingFit | N
 def _counts_per_frame(
     binned: BinnedTraces,
     frame_bins: FrameBins,
-    photophysics: Photophysics,
-    likelihoods: CountLikelihoods,
+    evaluation: Evaluation,
     population: FluorophorePopulation,
-    progress: Progress,
 ) -> IntArray:
     """(n_rows,) the decoded number of emitting fluorophores; -1 in skipped frames."""
-    initial_states = np.zeros(len(binned), np.int64)
-    initial_states[likelihoods.traces] = likelihoods.state[
-        e_step(likelihoods, population).most_probable(likelihoods)
-    ]
-    path = np.append(_decode_counts(binned, photophysics, initial_states, progress), -1).astype(
-        np.int16
-    )
-    return np.repeat(path[frame_bins.bin_index], np.diff(frame_bins.offsets))
+    likelihoods, initial_states = evaluation.likelihoods, np.zeros(len(binned), np.int64)
+    best = e_step(likelihoods, population).most_probable(likelihoods)
+    initial_states[likelihoods.traces] = likelihoods.state[best]
+    counts = np.full(len(binned.intensity) + 1, -1, np.int16)
+    follow_paths(evaluation.paths, evaluation.n_paths, binned.offsets, initial_states, counts)
+    return np.repeat(counts[frame_bins.bin_index], np.diff(frame_bins.offsets))

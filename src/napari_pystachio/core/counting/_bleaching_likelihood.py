@@ -1,4 +1,4 @@
-"""The likelihood of one photobleaching trace, for each initial number of fluorophores.
+"""The likelihood of a photobleaching trace, for each initial number of fluorophores.
 
 The model is a switching linear state-space model, observed in bins of one or more frames::
 
@@ -33,6 +33,7 @@ indexes `later`, and `row` is the bin's row of `bins`.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -81,10 +82,34 @@ _Dyes = tuple[float, float]  # spread, dimming
 _Observation = tuple[float, float, float]  # intensity, noise variance, flicker SD
 
 
+class FilteredTraces(NamedTuple):
+    """What `bleaching_likelihood` returns.
+
+    Attributes
+    ----------
+    states : (n_states, 3) float
+        The initial states of each trace, `N_BRANCHES` rows for each n from 0. The likelihood of n
+        and m is the sum over those rows of WEIGHT × N(m; MEAN, VARIANCE) × exp(log_scale).
+    n_states : (n_traces,) int
+        How many of the rows belong to each trace.
+    log_scale : (n_traces,) float
+        The logarithm of the factor that was divided out of the weights.
+    paths, n_paths : (n_paths,) int16 and (n_bins,) int16
+        The most probable state after each bin, for each of its `n_paths` states before. The bins
+        of a trace come last first.
+    """
+
+    states: FloatArray
+    n_states: IntArray
+    log_scale: FloatArray
+    paths: IntArray
+    n_paths: IntArray
+
+
 def bleaching_likelihood(
-    bins: FloatArray, spread: float, min_brightness: float, dimming: float = 0.0
-) -> tuple[FloatArray, float, IntArray]:
-    """Compute the likelihood of one binned trace, for each initial number of fluorophores.
+    bins: FloatArray, offsets: IntArray, min_brightness: FloatArray, spread: float, dimming: float
+) -> FilteredTraces:
+    """Compute the likelihood of binned traces, for each initial number of fluorophores.
 
     Parameters
     ----------
@@ -101,47 +126,43 @@ def bleaching_likelihood(
         - MEMORY: the correlation of the flicker across such a shift.
         - P_JUMP: the probability of an arbitrary change in n; exactly 1 before skipped frames.
         - OUTLIER_DENSITY: the probability density of an outlier, per count.
+    offsets : (n_traces + 1,) int
+        The first bin of each trace, and lastly `n_bins`.
+    min_brightness : (n_traces,) float
+        The dimmest that a fluorophore may be, in counts. It bounds n.
     spread : float
         The coefficient of variation of brightness among the fluorophores of one focus.
-    min_brightness : float
-        The dimmest that a fluorophore may be, in counts. It bounds n.
     dimming : float
         The fall in log m for each e-fold of the fluorophores that bleach.
-
-    Returns
-    -------
-    states : (n_states, 7) float
-        The initial states, `N_BRANCHES` rows for each n from 0. The likelihood of n and m is the
-        sum over those rows of WEIGHT × N(m; MEAN, VARIANCE) × exp(log_scale).
-    log_scale : float
-        The logarithm of the factor that was divided out of the weights.
-    paths : (n_bins, max_states) int16
-        ``paths[t, state]`` is the most probable state after bin t, given `state` before it.
     """
-    offsets, dimmest = np.array([0, len(bins)]), np.array([min_brightness])
-    states, log_scales, paths = bleaching_likelihoods(bins, offsets, spread, dimmest, dimming)
-    return states[0], float(log_scales[0]), paths
-
-
-def bleaching_likelihoods(
-    bins: FloatArray, offsets: IntArray, spread: float, min_brightness: FloatArray, dimming: float
-) -> tuple[list[FloatArray], FloatArray, IntArray]:
-    """`bleaching_likelihood` of many traces in one compiled call, which releases the GIL.
-
-    The traces begin at the (n_traces + 1,) `offsets` of `bins`, and `min_brightness` is
-    (n_traces,). Returns the `states` and `log_scale` of each, and the `paths` of the last.
-    """
-    largest = np.maximum.reduceat(np.abs(bins[: offsets[-1], INTENSITY]), offsets[:-1])
     dimmest = min_brightness.astype(float)
-    ranges = largest + dimmest
-    max_count = np.minimum(ranges / dimmest, MAX_FLUOROPHORES - 1).astype(np.int64) + 1
-    sizes = N_BRANCHES * (max_count + 1)
-    states = np.zeros((2 * sizes.sum(), _BEST_WEIGHT + 1))
-    paths = np.zeros((np.diff(offsets).max(), sizes.max()), np.int16)
-    spans, log_scales = np.empty((len(sizes), 2), np.int64), np.empty(len(sizes))
+    ranges = np.maximum.reduceat(np.abs(bins[:, INTENSITY]), offsets[:-1]) + dimmest
+    sizes = N_BRANCHES * (np.minimum(ranges / dimmest, MAX_FLUOROPHORES - 1).astype(np.int64) + 2)
+    out = FilteredTraces(
+        np.empty((sizes.sum(), VARIANCE + 1)),
+        np.empty(len(sizes), np.int64),
+        np.empty(len(sizes)),
+        np.empty(np.diff(offsets) @ sizes, np.int16),
+        np.empty(len(bins), np.int16),
+    )
+    scratch = np.empty((2, sizes.max(), _BEST_WEIGHT + 1))
     traces = offsets.astype(np.int64), sizes, dimmest, ranges
-    _backward_passes(bins, traces, (spread, dimming), states, paths, spans, log_scales)
-    return [states[start:stop] for start, stop in spans.tolist()], log_scales, paths
+    _backward_passes(bins, traces, (float(spread), float(dimming)), scratch, out)
+    states, paths = out.states[: out.n_states.sum()], out.paths[: out.n_paths.sum()]
+    return out._replace(states=states, paths=paths.copy())
+
+
+@kernel
+def follow_paths(
+    paths: IntArray, n_paths: IntArray, offsets: IntArray, initial_states: IntArray, out: IntArray
+) -> None:
+    """Fill (n_bins,) `out` with the n before each bin, on the best paths from `initial_states`."""
+    position = len(paths)
+    for trace in range(len(initial_states) - 1, -1, -1):
+        state = initial_states[trace]
+        for each in range(offsets[trace], offsets[trace + 1]):
+            position -= n_paths[each]
+            out[each], state = state // N_BRANCHES, paths[position + state]
 
 
 @kernel
@@ -149,32 +170,26 @@ def _backward_passes(
     bins: FloatArray,
     traces: tuple[IntArray, IntArray, FloatArray, FloatArray],
     dyes: _Dyes,
-    states: FloatArray,
-    paths: IntArray,
-    spans: IntArray,
-    log_scales: FloatArray,
+    scratch: FloatArray,
+    out: FilteredTraces,
 ) -> None:
-    """Filter each trace. `spans` receives the rows of `states` that hold its initial states."""
     offsets, sizes, min_brightness, ranges = traces
-    start = 0
+    n_states = n_paths = 0
     for k in range(len(sizes)):
-        own, middle, stop = (
-            bins[offsets[k] : offsets[k + 1]],
-            start + sizes[k],
-            start + 2 * sizes[k],
+        rows, size = slice(offsets[k], offsets[k + 1]), sizes[k]
+        for state in range(size):
+            for column in range(_BEST_WEIGHT + 1):
+                scratch[0, state, column] = scratch[1, state, column] = 0.0
+        later, now = scratch[0][:size], scratch[1][:size]
+        paths = out.paths[n_paths:], out.n_paths[rows]
+        out.log_scale[k], written = _backward_pass(
+            bins[rows], dyes, min_brightness[k], ranges[k], later, now, paths
         )
-        max_n, log_scales[k] = _backward_pass(
-            own,
-            dyes,
-            min_brightness[k],
-            ranges[k],
-            states[start:middle],
-            states[middle:stop],
-            paths,
-        )
-        spans[k, 0] = start if len(own) % 2 else middle
-        spans[k, 1] = spans[k, 0] + min(N_BRANCHES * (max_n + 1), sizes[k])
-        start = stop
+        initial, count = later if (offsets[k + 1] - offsets[k]) % 2 else now, paths[1][0]
+        for state in range(count):
+            for column in range(VARIANCE + 1):
+                out.states[n_states + state, column] = initial[state, column]
+        out.n_states[k], n_states, n_paths = count, n_states + count, n_paths + written
 
 
 @inner_kernel
@@ -185,27 +200,30 @@ def _backward_pass(
     intensity_range: float,
     later: FloatArray,
     now: FloatArray,
-    paths: IntArray,
-) -> tuple[int, float]:
+    recorded: tuple[IntArray, IntArray],
+) -> tuple[float, int]:
     """Run the filter from the last bin to the first, alternating between `later` and `now`.
 
-    Returns the highest n in the initial states, and the logarithm of their weights' scale.
+    `recorded` receives `FilteredTraces.paths` and `n_paths`. Returns the logarithm of the scale of
+    the initial states' weights, and the number of paths.
     """
-    last = len(bins) - 1
+    last, (paths, n_paths) = len(bins) - 1, recorded
     observation = bins[last, INTENSITY], bins[last, NOISE_VARIANCE], bins[last, FLICKER_SD]
     max_n = _max_count(observation[0], min_brightness)
     for n in range(max_n + 1):
         _merge_state(
             later,
-            paths[last],
+            paths,
             N_BRANCHES * n,
             N_BRANCHES * n,
             1 / max(n, 1),
             _flat_prior_state(n, observation),
         )
     log_scale, low, high, best = _normalize_and_prune(later, max_n, min_brightness)
+    n_paths[last] = written = high + 1
     for t in range(last - 1, -1, -1):
-        row, path = bins[t], paths[t]
+        row, path = bins[t], paths[written:]
+        path[0] = 0
         earlier = bins[t - 1, INTENSITY] if t and bins[t - 1, NOISE_VARIANCE] < np.inf else np.inf
         reach, lit_weight, precedes_skip = 1, 0.0, row[P_JUMP] == 1
         later[0, WEIGHT] *= _BRIGHT_DARK if precedes_skip else 1.0
@@ -230,8 +248,8 @@ def _backward_pass(
             later[source, WEIGHT] = later[source, _BEST_WEIGHT] = 0.0
         later, now, max_n = now, later, reach
         scale, low, high, best = _normalize_and_prune(later, max_n, min_brightness)
-        log_scale += scale
-    return max_n, log_scale
+        log_scale, n_paths[t], written = log_scale + scale, high + 1, written + high + 1
+    return log_scale, written
 
 
 @inner_kernel
@@ -511,7 +529,8 @@ def _normalize_and_prune(
     """
     best = 0.0
     for row in range(N_BRANCHES, N_BRANCHES * (max_n + 1)):
-        if states[row, MEAN] + 2 * math.sqrt(states[row, VARIANCE]) < min_brightness:
+        shortfall = min_brightness - states[row, MEAN]
+        if shortfall > 0 and shortfall * shortfall > 4 * states[row, VARIANCE]:
             states[row, WEIGHT] = 0.0
         best = max(best, states[row, WEIGHT])
     scale, low, high = max(best, states[0, WEIGHT]), len(states), N_BRANCHES

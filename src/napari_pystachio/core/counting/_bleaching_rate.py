@@ -13,7 +13,7 @@ import scipy
 
 from ..base import BoolArray, Estimate, FloatArray, IntArray, Note
 from ..stats import Z_95
-from ._step_detection import TraceSeries
+from ._trace_series import TraceSeries
 from .foci._traces import trace_blocks
 
 _MIN_FRAMES = 5  # to fit a rate and judge its scatter

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..base import FloatArray, IntArray
-from ._step_detection import TraceNoise
+from ._trace_noise import TraceNoise
 from .foci._traces import trace_blocks
 
 _VARIANCE_EXPONENT = 2  # of the variances that weigh the two sides

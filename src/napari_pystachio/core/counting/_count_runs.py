@@ -8,7 +8,7 @@ import numpy.typing as npt
 
 from ..base import FloatArray, IntArray, run_offsets
 from ._bleaching_fit import BleachingFit
-from ._step_detection import MIN_PLATEAU_FRAMES
+from ._plateaus import MIN_PLATEAU_FRAMES
 
 _MAX_STEP_WINDOW = 40  # frames either side of a step, at most, that are used to judge it
 _MIN_STEP_CHI_SQUARED = 9.0  # χ² by which a step must beat a straight line

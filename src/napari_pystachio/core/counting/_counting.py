@@ -32,7 +32,6 @@ from ._isingle import (
     or_provisional,
 )
 from ._isingle_checks import IsingleChecks, check_isingle, check_stoichiometry
-from ._step_detection import TraceSeries
 from ._stoichiometry import (
     CountingCalibration,
     count_foci,
@@ -42,15 +41,14 @@ from ._stoichiometry import (
     left_out_table,
     stoichiometry_notes,
 )
-from ._trace_analysis import TraceAnalysis, analyse_traces, fitted_rows
+from ._trace_analysis import TraceAnalysis, analyse_traces
+from ._trace_series import TraceSeries
 from .foci._foci import CountedFoci, Foci, trace_point
 from .foci._recovery import check_photometry
 from .foci._traces import Traces, values_of
 
 _MIN_LIT_SNR = 1.5  # times the noise of a dark frame
 _UNRESOLVED = "too close to another focus"
-
-
 _MAX_PAUSES = 3  # the longest gaps between exposures, which are not counted as a strobe's
 
 
@@ -70,6 +68,7 @@ def lasting_levels(
 
     `frames` is (n_exposures,): the frame number of each exposure.
     """
+    traces = replace(traces, located=analysis.fitted_rows)
     levels = level_table(traces, analysis.plateaus, analysis.noise, foci.frames.stop - 1)
     levels = levels[levels["frame"] + levels["n_frames"] > first_frame].reset_index(drop=True)
     focus = pd.Index(foci.table["trajectory"]).get_indexer(pd.Index(levels["trajectory"]))
@@ -201,7 +200,7 @@ def count_molecules(
     source.progress.update("Measuring Isingle")
     fit, evidence = analysis.fit, analysis.evidence
     if first_frame > foci.frames.start:
-        late = fitted_rows(foci) & (traces.frame >= first_frame)
+        late = traces.frame >= first_frame
         fit, evidence = analysis.late_evidence(late, foci.scale_error, source.progress)
     kde = kde_of_traces(traces, analysis, first_frame) if kde is None else kde
     isingle = choose_isingle(settings, source.side, evidence, kde, calibration_movie)
@@ -242,14 +241,12 @@ def count_molecules(
         *foci.notes,
     )
     notes = notes if len(traces) else (_nothing_to_count(source, foci.lit_ids),)
-    levels = lasting_levels(
-        foci, replace(traces, located=fitted_rows(foci)), analysis, frames, first_frame
-    )
-    steps = analysis.plateau_levels() if is_classic else analysis.staircase(fitted_rows(foci))
+    levels = lasting_levels(foci, traces, analysis, frames, first_frame)
+    steps = analysis.plateau_levels() if is_classic else analysis.staircase()
     measured, found = describe_isingle(isingle, evidence, kde), IsingleChecks()
     if checks and fit and isingle.value and isingle.is_from_model:
         positions = foci.table[["x", "y"]].to_numpy(float)
-        found = check_isingle(fit, isingle.value, positions, source.progress)
+        found = check_isingle(fit, isingle.value, positions, source.progress, source.threads)
     measured = replace(
         measured,
         isingle=widened(measured.isingle, found.over_time, found.over_crowding),

@@ -11,7 +11,8 @@ from ..base import (
 )
 from ._illumination import interpolate_illumination
 from ._isingle import MeasuredIsingle
-from ._step_detection import MIN_PLATEAU_FRAMES, Plateaus, TraceNoise
+from ._plateaus import MIN_PLATEAU_FRAMES, Plateaus
+from ._trace_noise import TraceNoise
 from .foci._traces import Traces
 
 _LEVEL_COLUMNS = (

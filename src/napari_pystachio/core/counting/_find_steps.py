@@ -21,8 +21,9 @@ from ..base import (
 from ._baseline import subtract_baselines
 from ._bleaching_fit import BleachingFit, fit_bleaching_model
 from ._count_runs import CountRuns, find_runs
+from ._plateaus import MIN_PLATEAU_FRAMES
 from ._population import CountLikelihoods, FluorophorePopulation, e_step
-from ._step_detection import MIN_PLATEAU_FRAMES, TraceSeries
+from ._trace_series import TraceSeries
 
 DISAGREES, VANISHES = "steps and brightness disagree", "vanishes at once"
 BRIGHTENS = "brightens later"

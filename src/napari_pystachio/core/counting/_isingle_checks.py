@@ -14,11 +14,11 @@ import scipy
 from ..base import COUNTS, BoolArray, Check, CheckSpec, FloatArray, IntArray, Progress
 from ..stats import check_curve, check_histogram, check_stability
 from ._beam_profile import fit_beam
-from ._bleaching_fit import BleachingFit, count_likelihoods
+from ._bleaching_fit import BleachingFit, evaluate_traces
 from ._bleaching_likelihood import DARK_OFFSET, MAX_FLUOROPHORES
 from ._count_runs import CountRuns, find_runs, run_illumination, sharp_steps
+from ._plateaus import MIN_PLATEAU_FRAMES
 from ._population import e_step, run_em
-from ._step_detection import MIN_PLATEAU_FRAMES
 
 _CURE = "set I_single or isingle_movie from a sparser sample."
 _ISINGLE_AXIS = "Isingle (counts)"
@@ -107,7 +107,7 @@ class IsingleChecks:
 
 
 def check_isingle(
-    fit: BleachingFit, isingle: float, positions: FloatArray, progress: Progress
+    fit: BleachingFit, isingle: float, positions: FloatArray, progress: Progress, threads: int = 1
 ) -> IsingleChecks:
     """Check the Isingle that a fit gave.
 
@@ -121,14 +121,16 @@ def check_isingle(
     """
     runs = find_runs(fit)
     return IsingleChecks(
-        _check_time(fit, isingle, progress),
+        _check_time(fit, isingle, progress, threads),
         _check_crowding(fit, isingle, positions),
         _check_step_sizes(fit, runs),
         _check_dark_levels(fit, runs),
     )
 
 
-def _check_time(fit: BleachingFit, isingle: float, progress: Progress) -> Check | None:
+def _check_time(
+    fit: BleachingFit, isingle: float, progress: Progress, threads: int
+) -> Check | None:
     """Fit Isingle again to the late frames alone, in which few molecules are left to overlap.
 
     If each fluorophore bleaches in proportion to its brightness, and brightness has a gamma
@@ -154,7 +156,7 @@ def _check_time(fit: BleachingFit, isingle: float, progress: Progress) -> Check 
         offsets=np.append(0, lengths[traces].cumsum()),
         min_brightness=fit.binned.min_brightness[traces],
     )
-    late, _ = count_likelihoods(binned, fit.photophysics, progress)
+    late = evaluate_traces(binned, fit.photophysics, progress, threads).likelihoods
     if len(late) < _MIN_FOCI:
         return None
     light = fit.population.illumination[np.searchsorted(likelihoods.traces, traces[late.traces])]

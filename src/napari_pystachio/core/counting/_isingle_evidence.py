@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..base import FloatArray, IntArray, Progress
+from ..base import FloatArray, IntArray
 from ..stats import Z_95, t_quantile
 from ._bleaching_fit import BleachingFit, refit_as_monomers
 from ._bleaching_likelihood import MAX_FLUOROPHORES
@@ -20,8 +20,8 @@ from ._isingle_support import (
     single_step_loss,
     stepwise_bleaching,
 )
+from ._plateaus import MIN_PLATEAU_FRAMES
 from ._population import e_step
-from ._step_detection import MIN_PLATEAU_FRAMES
 
 STEPS, LAST_LEVEL, SPACING, ONE_PEAK = "steps", "last level", "peak spacing", "one peak"
 NO_FOCI = "too few foci hold a steady intensity"
@@ -85,7 +85,6 @@ def assess_isingle(
     fit: BleachingFit | None,
     scale_error: float,
     followed: float,
-    progress: Progress,
     reference_illumination: float | None = None,
     lit_steps: FloatArray | None = None,
 ) -> tuple[BleachingFit | None, IsingleEvidence]:
@@ -117,7 +116,7 @@ def assess_isingle(
     if (
         evidence.isingle is None
         and not fit.beam.weights.any()
-        and (single := refit_as_monomers(fit, progress))
+        and (single := refit_as_monomers(fit))
     ):
         other = _assess_fit(single, *given)
         chosen, evidence = (single, other) if other.isingle else (fit, evidence)
@@ -182,7 +181,7 @@ def _assess_fit(
         return IsingleEvidence(estimates, reason=_may_be_clusters(fit))
 
     # The last steps of a large focus are its dimmest fluorophores', by an uncertain amount.
-    dimming_error = _COUPLING_ERROR * likelihoods.spread**2 * likelihoods.log_count[best].mean()
+    dimming_error = _COUPLING_ERROR * likelihoods.spread**2 * np.log(likelihoods.count[best]).mean()
     sampling = t_quantile(fit.beam.degrees_of_freedom + 1) * fit.beam.i_single_error
     bias = Z_95 * np.linalg.norm(
         [_APERTURE_ERROR, followed * _SELECTION_BIAS / snr**2, scale_error, dimming_error]

@@ -31,7 +31,8 @@ from ._isingle import (
     or_provisional,
 )
 from ._isingle_evidence import NO_FOCI, IsingleEvidence, assess_isingle
-from ._step_detection import TraceNoise, TraceSeries
+from ._trace_noise import TraceNoise
+from ._trace_series import TraceSeries
 
 _SUPPLIED_ORIGINS = {"given", "default", "calibration movie"}
 _KDE_POINTS = 2000
@@ -107,7 +108,7 @@ def _evidence_from_levels(movies: list[pd.DataFrame]) -> IsingleEvidence:
     scale_error = levels["scale_error"].mean() / np.sqrt(len(movies))
     steps = levels.reindex(columns=["then_step"])["then_step"].to_numpy(float)
     lit_steps = None if np.isnan(steps).any() else steps  # earlier releases did not record them
-    return assess_isingle(fit, scale_error, levels["followed"].mean(), progress, None, lit_steps)[1]
+    return assess_isingle(fit, scale_error, levels["followed"].mean(), None, lit_steps)[1]
 
 
 def _widen_between_movies(isingle: ChosenIsingle, per_movie: FloatArray) -> ChosenIsingle:

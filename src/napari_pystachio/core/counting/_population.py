@@ -9,12 +9,14 @@ prior on n is log-normal with a log-uniform tail. Two outlier classes make the f
 whose fluorophores have another brightness, and foci whose steps mislead.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..base import FloatArray, IntArray, Ragged
+from ..native import inner_kernel, kernel
 from ._bleaching_likelihood import LOG_BRIGHTNESS_RANGE, MAX_FLUOROPHORES, N_BRANCHES
 
 _OUTLIER_BRIGHTNESS = 0.02  # the share of foci whose fluorophores are unlike the others'
@@ -29,9 +31,15 @@ _MAX_ITERATIONS, _TOLERANCE = 60, 0.01  # of EM, and the gain in log-likelihood 
 _SCREENING_ITERATIONS = 6  # of EM, enough to rank the starting points
 # The search starts from small, median and large steps, and from dim and median foci.
 _STEP_QUANTILES, _INTENSITY_QUANTILES = (0.15, 0.5, 0.85), (0.1, 0.5)
+_MAX_CHI_SQUARED = 100.0  # squared standard deviations, beyond which a density is taken as 0
 _COUNTS = np.arange(1, MAX_FLUOROPHORES + 1)
 _LOG_COUNTS = np.log(_COUNTS)
 _LOG_UNIFORM_PRIOR = 1 / _COUNTS / np.sum(1 / _COUNTS)
+
+_INLIER, _OUTLIER, _RESIDUAL, _VARIANCE = range(4)  # the rows of a kernel's `posterior`
+# Offsets, then for each row: its count, likelihood, likelihood × prior as an outlier, log
+# brightness under unit illumination, and relative error.
+_Rows = tuple[IntArray, IntArray, FloatArray, FloatArray, FloatArray, FloatArray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,9 +81,9 @@ class CountLikelihoods(Ragged):
         return self.state // N_BRANCHES
 
     @cached_property
-    def log_count(self) -> FloatArray:
-        """(n_rows,) the natural logarithm of `count`."""
-        return np.log(self.count)
+    def log_brightness(self) -> FloatArray:
+        """(n_rows,) the natural logarithm of `brightness`."""
+        return np.log(self.brightness)
 
     @cached_property
     def outlier_likelihood(self) -> FloatArray:
@@ -131,8 +139,6 @@ class CountPosterior:
         The probability that no row of the focus is right.
     residual, variance : (n_rows,) float
         The log brightness less its expectation, and the variance of that.
-    log_likelihood : float
-        The sum over foci.
     """
 
     inlier: FloatArray
@@ -140,14 +146,14 @@ class CountPosterior:
     outlier_steps: FloatArray
     residual: FloatArray
     variance: FloatArray
-    log_likelihood: float
 
     def most_probable(self, likelihoods: CountLikelihoods) -> IntArray:
         """(n_foci,) the row with the highest posterior probability in each focus."""
-        probability = self.inlier + self.outlier_brightness
-        return np.lexsort((likelihoods.likelihood, probability, likelihoods.series_index))[
-            likelihoods.offsets[1:] - 1
-        ]
+        is_best, starts = np.ones(len(self.inlier), bool), likelihoods.offsets[:-1]
+        for key in self.inlier + self.outlier_brightness, likelihoods.likelihood:
+            values = np.where(is_best, key, -1)
+            is_best = values == likelihoods.repeat(np.maximum.reduceat(values, starts))
+        return np.maximum.reduceat(np.arange(len(is_best)) * is_best, starts)
 
     def score_and_information(self, likelihoods: CountLikelihoods) -> tuple[FloatArray, FloatArray]:
         """The score and the observed information for log `i_single`, each (n_foci,)."""
@@ -158,24 +164,7 @@ class CountPosterior:
 
 def e_step(likelihoods: CountLikelihoods, population: FluorophorePopulation) -> CountPosterior:
     """Compute the posterior of each focus's initial state, given the population."""
-    variance = np.log1p(population.scatter**2 + likelihoods.spread**2 / likelihoods.count)
-    expected = population.i_single * population.illumination[likelihoods.series_index]
-    residual = np.log(likelihoods.brightness / expected) + variance / 2
-    variance = variance + likelihoods.relative_error**2
-    weight = likelihoods.likelihood * population.count_prior[likelihoods.count - 1]
-    inlier = weight * (1 - _OUTLIER_BRIGHTNESS) * normal_pdf(residual, variance)
-    outlier_brightness = likelihoods.outlier_likelihood * population.outlier_brightness
-    outlier_steps = _OUTLIER_STEPS / LOG_BRIGHTNESS_RANGE
-    total = likelihoods.sum(inlier + outlier_brightness) + outlier_steps
-    share = 1 / total[likelihoods.series_index]
-    return CountPosterior(
-        inlier * share,
-        outlier_brightness * share,
-        outlier_steps / total,
-        residual,
-        variance,
-        np.log(total).sum(),
-    )
+    return _expect_and_maximize(likelihoods, population, 1)[0]
 
 
 def run_em(
@@ -184,25 +173,37 @@ def run_em(
     max_iterations: int = _MAX_ITERATIONS,
 ) -> FluorophorePopulation:
     """Climb to the nearest maximum of the likelihood by expectation-maximization."""
-    for _ in range(max_iterations):
-        posterior = e_step(likelihoods, population)
-        gain = posterior.log_likelihood - population.log_likelihood
-        population = replace(population, log_likelihood=posterior.log_likelihood)
-        weight = posterior.inlier / posterior.variance
-        if abs(gain) < _TOLERANCE or weight.sum() < _TOLERANCE:
-            break
-        shift = weight @ posterior.residual / weight.sum()
-        excess = (posterior.residual - shift) ** 2 - posterior.variance + population.scatter**2
-        scatter = _mean(excess, weight / posterior.variance)
-        population = replace(
-            population,
-            i_single=population.i_single * float(np.exp(shift)),
-            scatter=min(max(scatter, _MIN_SCATTER**2), _MAX_SCATTER**2) ** (1 / 2),
-            count_prior=_fit_count_prior(
-                likelihoods.log_count, posterior.inlier + posterior.outlier_brightness
-            ),
-        )
-    return population
+    return _expect_and_maximize(likelihoods, population, max_iterations)[1]
+
+
+def _expect_and_maximize(
+    likelihoods: CountLikelihoods, population: FluorophorePopulation, max_iterations: int
+) -> tuple[CountPosterior, FluorophorePopulation]:
+    """The posterior from the last E-step, and the population after the last M-step."""
+    rows = (
+        likelihoods.offsets,
+        likelihoods.count,
+        likelihoods.likelihood,
+        likelihoods.outlier_likelihood * population.outlier_brightness,
+        likelihoods.log_brightness - likelihoods.repeat(np.log(population.illumination)),
+        likelihoods.relative_error,
+    )
+    start = population.i_single, population.scatter, population.log_likelihood, likelihoods.spread
+    prior, posterior = population.count_prior.copy(), np.empty((4, len(likelihoods.count)))
+    outlier_steps, by_count = np.empty(len(likelihoods)), np.empty(likelihoods.count.max() + 1)
+    i_single, scatter, log_likelihood = _iterate(
+        rows, np.array(start, float), prior, max_iterations, posterior, outlier_steps, by_count
+    )
+    inlier, outlier_brightness, residual, variance = posterior
+    fitted = FluorophorePopulation(
+        i_single,
+        scatter,
+        population.illumination,
+        prior,
+        log_likelihood,
+        population.outlier_brightness,
+    )
+    return CountPosterior(inlier, outlier_brightness, outlier_steps, residual, variance), fitted
 
 
 def fit_population(
@@ -252,14 +253,94 @@ def normal_pdf(deviation: FloatArray, variance: FloatArray | float) -> FloatArra
     return np.exp(-0.5 * deviation**2 / variance) / np.sqrt(2 * np.pi * variance)
 
 
-def _mean(values: FloatArray, weights: FloatArray) -> float:
-    return float(values @ weights / weights.sum())
+@kernel
+def _iterate(
+    rows: _Rows,
+    start: FloatArray,
+    prior: FloatArray,
+    max_iterations: int,
+    posterior: FloatArray,
+    outlier_steps: FloatArray,
+    by_count: FloatArray,
+) -> tuple[float, float, float]:
+    """Run EM, updating `prior` in place. Returns `i_single`, `scatter` and the log-likelihood."""
+    i_single, scatter, log_likelihood, spread = start[0], start[1], start[2], start[3]
+    for _ in range(max_iterations):
+        for n in range(1, len(by_count)):
+            by_count[n] = math.log1p(scatter**2 + spread**2 / n)
+        before = log_likelihood
+        log_likelihood = _expect(
+            rows, math.log(i_single), by_count, prior, posterior, outlier_steps
+        )
+        # Moments of the residuals, weighted by their precision and by its square.
+        total = first = total_2 = first_2 = second_2 = 0.0
+        for row in range(posterior.shape[1]):
+            if posterior[_INLIER, row] > 0:
+                residual, variance = posterior[_RESIDUAL, row], posterior[_VARIANCE, row]
+                weight = posterior[_INLIER, row] / variance
+                total, first = total + weight, first + weight * residual
+                weight /= variance
+                total_2, first_2 = total_2 + weight, first_2 + weight * residual
+                second_2 += weight * (residual**2 - variance)
+        if abs(log_likelihood - before) < _TOLERANCE or total < _TOLERANCE:
+            break
+        shift = first / total
+        squared = scatter**2 + (second_2 - 2 * shift * first_2) / total_2 + shift**2
+        scatter = math.sqrt(min(max(squared, _MIN_SCATTER**2), _MAX_SCATTER**2))
+        i_single *= math.exp(shift)
+        _fit_count_prior(rows[1], posterior, prior)
+    return i_single, scatter, log_likelihood
 
 
-def _fit_count_prior(log_count: FloatArray, probability: FloatArray) -> FloatArray:
+@inner_kernel
+def _expect(
+    rows: _Rows,
+    log_i_single: float,
+    by_count: FloatArray,
+    prior: FloatArray,
+    posterior: FloatArray,
+    outlier_steps: FloatArray,
+) -> float:
+    """The E-step, given the variance of log brightness `by_count`. Returns the log-likelihood."""
+    offsets, count, likelihood, as_outlier, log_brightness, error = rows
+    log_likelihood, misleading = 0.0, _OUTLIER_STEPS / LOG_BRIGHTNESS_RANGE
+    for focus in range(len(offsets) - 1):
+        total = misleading
+        for row in range(offsets[focus], offsets[focus + 1]):
+            residual = log_brightness[row] - log_i_single + by_count[count[row]] / 2
+            variance, inlier = by_count[count[row]] + error[row] ** 2, 0.0
+            if residual**2 < _MAX_CHI_SQUARED * variance:
+                inlier = likelihood[row] * prior[count[row] - 1] * (1 - _OUTLIER_BRIGHTNESS)
+                inlier *= math.exp(-0.5 * residual**2 / variance) / math.sqrt(
+                    2 * math.pi * variance
+                )
+            posterior[_RESIDUAL, row], posterior[_VARIANCE, row] = residual, variance
+            posterior[_INLIER, row] = inlier
+            total += inlier + as_outlier[row]
+        share = 1 / total
+        for row in range(offsets[focus], offsets[focus + 1]):
+            posterior[_INLIER, row] *= share
+            posterior[_OUTLIER, row] = as_outlier[row] * share
+        outlier_steps[focus], log_likelihood = misleading * share, log_likelihood + math.log(total)
+    return log_likelihood
+
+
+@inner_kernel
+def _fit_count_prior(count: IntArray, posterior: FloatArray, prior: FloatArray) -> None:
     """The M-step for the prior on counts: a moment-matched log-normal, with a log-uniform tail."""
-    centre = _mean(log_count, probability)
-    width = _mean((log_count - centre) ** 2, probability) + _MIN_WIDTH**2
-    width += _SMALL_SAMPLE_WIDTH**2 / max(probability.sum(), 1)
-    shares = normal_pdf(_LOG_COUNTS - centre, width) / _COUNTS
-    return (1 - _TAIL_WEIGHT) * shares / shares.sum() + _TAIL_WEIGHT * _LOG_UNIFORM_PRIOR
+    total = first = second = 0.0
+    for row in range(len(count)):
+        weight, log = (
+            posterior[_INLIER, row] + posterior[_OUTLIER, row],
+            _LOG_COUNTS[count[row] - 1],
+        )
+        total, first, second = total + weight, first + weight * log, second + weight * log**2
+    centre = first / total
+    width = second / total - centre**2 + _MIN_WIDTH**2 + _SMALL_SAMPLE_WIDTH**2 / max(total, 1.0)
+    total = 0.0
+    for k in range(len(prior)):
+        squares = (_LOG_COUNTS[k] - centre) ** 2 / width
+        prior[k] = math.exp(-0.5 * squares) / (k + 1) if squares < _MAX_CHI_SQUARED else 0.0
+        total += prior[k]
+    for k in range(len(prior)):
+        prior[k] = (1 - _TAIL_WEIGHT) / total * prior[k] + _TAIL_WEIGHT * _LOG_UNIFORM_PRIOR[k]

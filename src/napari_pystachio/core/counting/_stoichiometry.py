@@ -22,7 +22,8 @@ from ._isingle import ChosenIsingle
 from ._isingle_evidence import AGREEMENT_TOLERANCE, IsingleEvidence
 from ._late_foci import count_late_foci
 from ._population import FluorophorePopulation
-from ._step_detection import TraceNoise, TraceSeries
+from ._trace_noise import TraceNoise
+from ._trace_series import TraceSeries
 from .foci._foci import Foci
 from .foci._traces import Traces
 

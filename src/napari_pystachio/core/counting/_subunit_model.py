@@ -85,10 +85,11 @@ class Compositions:
 
     def aggregate_pmf(self) -> FloatArray:
         """The same in an aggregate: log-uniform, from above one complex to `_MAX_AGGREGATE`."""
-        size = np.maximum(self.subunits, self.other_subunits)[:, None]
+        size = np.arange(1, MAX_SUBUNITS + 1)[:, None]
         edges = np.r_[np.arange(MAX_COUNT + 1), np.inf] - 1 / 2
         below = np.log(edges.clip(size + 1 / 2, _MAX_AGGREGATE * size + 1 / 2))
-        return np.asarray(np.diff(below) / (below[:, -1:] - below[:, :1]))
+        by_size = np.diff(below) / (below[:, -1:] - below[:, :1])
+        return np.asarray(by_size[np.maximum(self.subunits, self.other_subunits) - 1])
 
 
 def single_size_grid() -> Compositions:
@@ -125,10 +126,16 @@ def overlap_pmf(count_pmf: FloatArray, crowding: float) -> FloatArray:
     mean number in the area that cannot be resolved. If a complex's count has the generating
     function g, that of a focus is (exp(crowding × g) - 1) / (exp(crowding) - 1).
     """
-    length = 4 * MAX_COUNT  # room enough that next to nothing wraps round
-    spectrum = np.expm1(crowding * np.fft.rfft(count_pmf, length)) / np.expm1(crowding)
-    probabilities = np.maximum(np.fft.irfft(spectrum, length), 0)
-    return np.add.reduceat(probabilities, np.arange(MAX_COUNT + 1), axis=1)
+    largest = int(np.flatnonzero(count_pmf.any(axis=0))[-1])
+    terms = np.ascontiguousarray(count_pmf[:, largest:0:-1].T)
+    terms *= crowding * np.arange(largest, 0, -1)[:, None]
+    series = np.ones((MAX_COUNT + 1, len(count_pmf)))
+    for k in range(1, MAX_COUNT):  # Panjer's recursion for the coefficients of the exponential
+        series[k] = np.einsum("jh,jh->h", terms[-k:], series[max(k - largest, 0) : k]) / k
+    series /= np.expm1(crowding)
+    series[0] = 0
+    series[-1] = np.maximum(1 - series[:-1].sum(axis=0), 0)
+    return series.T
 
 
 def _of_those_found(count_pmf: FloatArray, unseen: float) -> FloatArray:

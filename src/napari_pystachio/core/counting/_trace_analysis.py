@@ -19,7 +19,9 @@ from ._illumination import (
     illumination_notes,
 )
 from ._isingle_evidence import IsingleEvidence, assess_isingle
-from ._step_detection import Plateaus, TraceNoise, TraceSeries
+from ._plateaus import Plateaus
+from ._trace_noise import TraceNoise
+from ._trace_series import TraceSeries
 from .foci._foci import Foci
 from .foci._traces import Traces, trace_blocks
 
@@ -38,6 +40,8 @@ class TraceAnalysis:
         What was subtracted from each imported trace.
     noise, plateaus, fit, evidence
         The results of the stages. `fit` is None if no trace begins lit.
+    fitted_rows : (n_rows,) bool
+        The located frames, less those of saturated foci, whose steps clipping shrinks.
     followed : (n_foci,) bool
         The focus was measured only in frames where it was detected.
     illumination : (n_foci,) float
@@ -54,6 +58,7 @@ class TraceAnalysis:
     plateaus: Plateaus
     fit: BleachingFit | None
     evidence: IsingleEvidence
+    fitted_rows: BoolArray
     followed: BoolArray
     illumination: FloatArray
     illumination_map: pd.DataFrame
@@ -67,9 +72,10 @@ class TraceAnalysis:
             self.plateaus.level.astype(self.series.intensity.dtype), self.plateaus.length
         )
 
-    def staircase(self, located: BoolArray) -> FloatArray:
-        """(n_rows,) the model's level in `located` frames that it fitted, else the plateau's."""
-        if (fit := self.fit) is None or self.evidence.isingle is None:
+    def staircase(self) -> FloatArray:
+        """(n_rows,) the model's level in the frames that it fitted, else the plateau's."""
+        fit, located = self.fit, self.fitted_rows
+        if fit is None or self.evidence.isingle is None:
             return self.plateau_levels()
         # A fluorophore that dims for good makes a step in the light, though not in the count.
         frames = np.add.reduceat(located, self.plateaus.start, dtype=np.int32)
@@ -95,19 +101,12 @@ class TraceAnalysis:
         return runs.owner[run[lit]], time, -np.sign(fall[lit]).astype(np.int64)
 
     def late_evidence(
-        self, rows: BoolArray, scale_error: float, progress: Progress
+        self, late: BoolArray, scale_error: float, progress: Progress
     ) -> tuple[BleachingFit | None, IsingleEvidence]:
         """Refit and assess only the rows of an (n_rows,) mask, for `isingle_fraction`."""
-        series = self.series.select(rows)
+        series = self.series.select(late & self.fitted_rows)
         fit = _fit(series, self.noise, None, progress, self.illumination, [])
-        return assess_isingle(
-            fit, scale_error, _followed_fraction(self.followed, fit), progress, 1.0
-        )
-
-
-def fitted_rows(foci: Foci) -> BoolArray:
-    """(n_rows,) the located frames, less those of saturated foci, whose steps clipping shrinks."""
-    return foci.traces.located & ~foci.traces.repeat(foci.table["saturated"].to_numpy(bool))
+        return assess_isingle(fit, scale_error, _followed_fraction(self.followed, fit), 1.0)
 
 
 def analyse_traces(
@@ -123,13 +122,13 @@ def analyse_traces(
     if source.traces is not None and len(traces):
         series, baselines = subtract_baselines(series, progress)
     noise = series.select(located).noise(median_variance)
-    plateaus = series.plateaus(noise, progress, located)
+    plateaus = series.plateaus(noise, progress, located, source.threads)
 
     shape = None if source.movie is None else source.movie.shape[1:]
     grid = IlluminationGrid(foci.table[["x", "y"]].to_numpy(float), shape)
     illumination, learns = grid.flat(flat.image), settings.learns_illumination
     basis = grid.basis(foci.background) if learns else []
-    fitted = fitted_rows(foci)
+    fitted = located & ~traces.repeat(foci.table["saturated"].to_numpy(bool))
     followed = ~foci.rests & (source.traces is None)
 
     def fit_and_assess(basis: list[FloatArray]) -> tuple[BleachingFit | None, IsingleEvidence]:
@@ -137,7 +136,7 @@ def analyse_traces(
         fit = _fit(
             series.select(fitted), noise, same, progress, illumination, basis, source.threads
         )
-        return assess_isingle(fit, foci.scale_error, _followed_fraction(followed, fit), progress)
+        return assess_isingle(fit, foci.scale_error, _followed_fraction(followed, fit))
 
     fit, evidence = fit_and_assess(basis)
     learnt = False
@@ -166,6 +165,7 @@ def analyse_traces(
         plateaus=plateaus,
         fit=fit,
         evidence=evidence,
+        fitted_rows=fitted,
         followed=followed,
         illumination=at_foci,
         illumination_map=grid.table(illumination),
@@ -207,7 +207,7 @@ def _fit(
 ) -> BleachingFit | None:
     if not len(series.time):
         return None
-    plateaus = plateaus or series.plateaus(noise, progress)
+    plateaus = plateaus or series.plateaus(noise, progress, threads=threads)
     return fit_bleaching_model(
         series, noise, plateaus, progress, illumination=illumination, basis=basis, threads=threads
     )

@@ -14,7 +14,9 @@ import numpy.typing as npt
 import scipy
 
 from ..base import BoolArray, FloatArray, IntArray, Ragged, concatenated_ranges
-from ._step_detection import MIN_PLATEAU_FRAMES, Plateaus, TraceNoise, TraceSeries
+from ._plateaus import MIN_PLATEAU_FRAMES, Plateaus
+from ._trace_noise import TraceNoise
+from ._trace_series import TraceSeries
 
 _FIRST_WINDOW = 8  # frames; the bleaching rate is constant in windows that double from this
 _PRIOR_STEPS = 5.0  # the weight of the overall rate in each window's, in rough steps

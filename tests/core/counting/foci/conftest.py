@@ -10,8 +10,8 @@ from napari_pystachio.core.counting.foci._least_squares import PixelNoise
 from napari_pystachio.core.counting.foci._photometer import (
     Photometer,
     ValidFrameReader,
-    tabulate_psf,
 )
+from napari_pystachio.core.counting.foci._tabulated_psf import tabulate_psf
 from napari_pystachio.core.counting.foci._tracing import trace_movie
 
 SIGMA, LEVEL = 1.2, 100.0

@@ -6,8 +6,8 @@ from scipy.spatial import KDTree
 
 from napari_pystachio.core.base._movie import as_movie
 from napari_pystachio.core.counting.foci._field_psf import refit_psf, without_static_noise
-from napari_pystachio.core.counting.foci._least_squares import FLUX
-from napari_pystachio.core.counting.foci._photometer import ValidFrameReader
+from napari_pystachio.core.counting.foci._least_squares import FLUX, SCORES
+from napari_pystachio.core.counting.foci._photometer import ValidFrameReader, independent_spots
 from napari_pystachio.core.counting.foci._recovery import RestingField, check_photometry
 from napari_pystachio.core.counting.foci._still_foci import MeanImage
 
@@ -39,12 +39,14 @@ def test_passes_converge_to_the_joint_fit_of_all_foci(photometer):
     grid = np.random.default_rng(0).permutation(3.4 * np.indices((12, 12)).reshape(2, -1).T)[:70]
     spots, plain = np.insert(grid + 1, 2, 1, axis=1), photometer()
     fluxes = np.random.default_rng(0).uniform(500, 1500, len(spots))
-    image = plain.render(np.full((40, 40), 100, np.float32), spots, fluxes)
+    image = 100 + plain.psf.render((40, 40), spots, fluxes)
     found = plain.fit(image, spots)[:, FLUX]
     assert np.min(found / fluxes) < 0.9  # the far neighbours have entered the background
+    targets = independent_spots(spots)._replace(slots=np.arange(70), estimates=found.copy())
+    fitted = np.full((70, SCORES.start), np.nan)
     for _ in range(20):
-        found = plain.fit(image, spots, estimates=found)[:, FLUX]
-    assert found == pytest.approx(fluxes, rel=0.02)
+        plain.fit_images(image[None], np.array([0, 70]), targets, fitted)
+    assert fitted[:, FLUX] == pytest.approx(fluxes, rel=0.02)
 
 
 def test_the_wings_of_the_psf_are_learnt_from_the_field(film, crowded, photometer):
@@ -54,7 +56,7 @@ def test_the_wings_of_the_psf_are_learnt_from_the_field(film, crowded, photomete
     images = [(image, 1, np.insert(places, 2, 1, axis=1), np.full(180, 4500.0))]
     refitted = refit_psf(photometer(), images, 1.0)
     alone = film([[8, 8]] * 2, [[0.8e9, 0.2e9]], side=17, sigma=[1.2, 3.0]).movie[0] / 1e9
-    drawn = refitted.render(np.zeros((17, 17), np.float32), np.array([[8.0, 8, 1]]), np.ones(1))
+    drawn = refitted.psf.render((17, 17), np.array([[8.0, 8, 1]]), np.ones(1))
     assert np.abs(drawn - alone).sum() < 0.05  # the Gaussian alone is 0.24 off
 
 

@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.ndimage import map_coordinates
 
 from napari_pystachio.core.base._movie import as_movie
 from napari_pystachio.core.counting.foci._drift import random_walk_log_likelihoods, rts_smooth
@@ -14,6 +15,7 @@ from napari_pystachio.core.counting.foci._least_squares import (
 )
 from napari_pystachio.core.counting.foci._photometer import ValidFrameReader
 from napari_pystachio.core.counting.foci._psf_photometry import measure
+from napari_pystachio.core.counting.foci._tabulated_psf import OVERSAMPLING, TabulatedPsf
 from napari_pystachio.core.counting.foci._traces import traces_along_paths
 from napari_pystachio.core.imaging._aperture_photometry import INTENSITY, measure_apertures
 
@@ -24,6 +26,20 @@ def measured(film, photometer, widths=None):
         reader, photometer, traces_along_paths(film.paths, np.arange(film.light.shape[1])), widths
     ).traces
     return (each.reshape(film.light.T.shape).T for each in (traces.intensity, traces.variance))
+
+
+@pytest.mark.parametrize("shape", [(30, 41), (3, 5)])
+def test_spots_are_drawn_as_by_bilinear_interpolation_in_the_table(shape):
+    v, u = np.mgrid[-64:65, -64:65] / OVERSAMPLING
+    radius = np.hypot(u + v / 2, v)  # a slanted PSF with rings needs many products
+    psf = TabulatedPsf((np.exp(-radius * 1.2) * np.cos(2 * radius) ** 2).astype(np.float32))
+    assert psf.profiles.shape[1] > 1
+    rng, (y, x) = np.random.default_rng(0), np.indices(shape)
+    for spot in rng.uniform([-6, -6, 0.6], [shape[1] + 5, shape[0] + 5, 1], (30, 3)):
+        at = np.array([y - spot[1], x - spot[0]]) * OVERSAMPLING / spot[2] + 64
+        expected = map_coordinates(psf.table, at, order=1) / spot[2] ** 2
+        assert np.abs(psf.render(shape, spot[None], np.ones(1)) - expected).max() < 1e-3
+    assert not psf.render(shape, np.array([[2, 2, 1], [np.nan, 2, 1]]), [np.nan, 1]).any()
 
 
 def test_fit_agrees_with_least_squares(photometer):
@@ -38,7 +54,7 @@ def test_fit_agrees_with_least_squares(photometer):
         extra_variance=extra_variance,
     )
     spots = np.array([[6.0, 11.2, 1], [3.3, 14.4, 1], [8.1, 17.0, 1.3]])
-    shapes = [white.render(np.zeros_like(frame), spot[None], np.ones(1)) for spot in spots]
+    shapes = [white.psf.render(frame.shape, spot[None], np.ones(1)) for spot in spots]
     root = (100 + extra_variance[6:23, :12].ravel()) ** -0.5
     columns = np.array([*shapes, cell_background, np.ones_like(frame), frame], float)
     *design, data = columns[:, 6:23, :12].reshape(6, -1) * root
@@ -65,9 +81,7 @@ def test_a_dark_focus_beside_a_bright_one_reads_zero_with_the_stated_noise(photo
 
 def test_noise_is_near_the_bound(photometer, film):
     lone = film([[20.0, 20.0]], np.full((1500, 1), 5000), side=40)
-    shape = photometer().render(
-        np.zeros((40, 40), np.float32), np.array([[20.0, 20, 1]]), np.ones(1)
-    )
+    shape = photometer().psf.render((40, 40), np.array([[20.0, 20, 1]]), np.ones(1))
     bound = np.sum(shape**2 / (100 + 5000 * shape)) ** -0.5  # with the background known
     assert next(measured(lone, photometer())).std() < 1.08 * bound
 

@@ -6,7 +6,7 @@ import pytest
 from napari_pystachio.core.base._progress import Progress
 from napari_pystachio.core.counting._baseline import subtract_baselines
 from napari_pystachio.core.counting._find_steps import find_steps
-from napari_pystachio.core.counting._step_detection import TraceSeries
+from napari_pystachio.core.counting._trace_series import TraceSeries
 
 STEP = 40.0
 

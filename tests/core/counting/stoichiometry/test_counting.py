@@ -124,7 +124,7 @@ def test_the_size_of_the_blocks_does_not_matter(clusters, count, count_clusters,
     whole = count_clusters()
     monkeypatch.setattr("napari_pystachio.core.counting.foci._traces._BLOCK_SAMPLES", 200)
     monkeypatch.setattr("napari_pystachio.core.counting.foci._traces._ROWS_AT_ONCE", 200)
-    monkeypatch.setattr("napari_pystachio.core.counting._bleaching_fit._TRACES_AT_ONCE", 7)
+    monkeypatch.setattr("napari_pystachio.core.counting._bleaching_fit._BINS_AT_ONCE", 200)
     for name, table in count(clusters).tables.items():
         pd.testing.assert_frame_equal(table, whole.tables[name])
 

@@ -59,7 +59,8 @@ def first_light(seen, noise, dose):
     samples = np.zeros((len(seen), model.OUTLIER_DENSITY + 1))
     samples[:, [model.INTENSITY, model.NOISE_VARIANCE]] = np.c_[seen, noise]
     samples[:, [model.FRAMES, model.HAZARD]] = 1, dose
-    states, _, _ = model.bleaching_likelihood(samples, 0.005, 0.4)
+    offsets = np.array([0, len(seen)])
+    states = model.bleaching_likelihood(samples, offsets, np.array([0.4]), 0.005, 0).states
     return np.arange(len(states)) // model.N_BRANCHES, *states[:, : model.VARIANCE + 1].T
 
 
@@ -69,11 +70,19 @@ def test_traces_that_are_filtered_together_do_not_affect_one_another():
     bins[:, model.INTENSITY] = np.concatenate(traces)
     bins[:, [model.NOISE_VARIANCE, model.FRAMES, model.HAZARD]] = 0.01, 1, 0.1
     offsets, dimmest = np.cumsum([0, *map(len, traces)]), np.array([0.4, 0.2, 0.5, 0.3])
-    states, scales, _ = model.bleaching_likelihoods(bins, offsets, 0.1, dimmest, 0.0)
-    for k, own in enumerate(np.split(bins, offsets[1:-1])):
-        alone, scale, _ = model.bleaching_likelihood(own, 0.1, dimmest[k])
-        np.testing.assert_array_equal(states[k], alone)
-        assert scales[k] == scale
+    together = model.bleaching_likelihood(bins, offsets, dimmest, 0.1, 0)
+    alone = [
+        model.bleaching_likelihood(own, np.array([0, len(own)]), dimmest[[k]], 0.1, 0)
+        for k, own in enumerate(np.split(bins, offsets[1:-1]))
+    ]
+    for name in "states", "n_states", "log_scale", "n_paths":
+        apart = np.concatenate([getattr(each, name) for each in alone])
+        np.testing.assert_array_equal(getattr(together, name), apart)
+    counts, initial = np.empty(len(bins), np.int16), model.N_BRANCHES * np.array([3, 1, 9, 5]) + 1
+    initial[2:] -= 1  # these two are unchanged in their first bin
+    model.follow_paths(together.paths, together.n_paths, offsets, initial, counts)
+    assert counts[offsets[:-1]].tolist() == [3, 1, 9, 5]
+    assert counts[offsets[1:] - 1].tolist() == [0, 0, 9, 0]
 
 
 def test_without_bleaching_every_count_has_the_mean_and_its_variance():

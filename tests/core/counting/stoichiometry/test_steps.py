@@ -7,7 +7,8 @@ from napari_pystachio.core.base._errors import InputError
 from napari_pystachio.core.base._progress import Progress
 from napari_pystachio.core.counting._classic import chung_kennedy
 from napari_pystachio.core.counting._find_steps import find_steps
-from napari_pystachio.core.counting._step_detection import TraceNoise, estimate_noise, find_plateaus
+from napari_pystachio.core.counting._plateaus import find_plateaus
+from napari_pystachio.core.counting._trace_noise import TraceNoise, estimate_noise
 
 
 def staircase(levels, length=40, noise=0.06, seed=0):

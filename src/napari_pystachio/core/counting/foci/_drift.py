@@ -13,15 +13,16 @@ bright enough to be detected in single frames.
 """
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-import scipy
 
 from ...base import BoolArray, Float32Array, FloatArray
+from ._filters import reflected_box_mean
 from ._least_squares import FLUX, INFORMATION, SCORES, VARIANCE
-from ._photometer import Photometer, ValidFrameReader
+from ._photometer import Photometer, ValidFrameReader, independent_spots
 from ._still_foci import SEARCHED_FRAMES, MeanImage
 from ._traces import SpotsByFrame
 
@@ -269,21 +270,18 @@ def mean_image(
     moving: SpotsByFrame,
 ) -> MeanImage:
     """Average some frames, and subtract the `moving` spots as fitted in each."""
-    total, removed = np.zeros(reader.movie.shape[1:], np.float32), [np.zeros((0, 4))]
-    for valid_frame_index, image in zip(
-        valid_frame_indices, reader.images(valid_frame_indices), strict=True
-    ):
-        total += image
-        if len(spots := moving.at(valid_frame_index)):
-            removed.append(np.column_stack([spots, photometer.fit(image, spots)[:, FLUX]]))
-    total /= len(valid_frame_indices)
-    spots = np.concatenate(removed) / [1, 1, 1, len(valid_frame_indices)]
-    return MeanImage(
-        photometer.render(total, spots[:, :3], -spots[:, 3]),
-        len(valid_frame_indices),
-        spots,
-        np.zeros(2),
-    )
+    total, count = np.zeros(reader.movie.shape[1:], np.float32), len(valid_frame_indices)
+    spots, offsets = moving.within(valid_frame_indices)
+    targets, fitted = independent_spots(spots), np.full((len(spots), SCORES.start), np.nan)
+    for block, images in reader.blocks(valid_frame_indices):
+        total += images.sum(axis=0)
+        if len(spots):
+            edges = offsets[block.start - valid_frame_indices.start :]
+            photometer.fit_images(images, edges[: len(block) + 1], targets, fitted)
+    if len(spots):
+        total -= photometer.psf.render(total.shape, spots, fitted[:, FLUX])
+    total /= count
+    return MeanImage(total, count, np.column_stack([spots, fitted[:, FLUX] / count]), np.zeros(2))
 
 
 def follow_guides(
@@ -303,7 +301,7 @@ def follow_guides(
     mean_of_chunk = np.array(
         [chunk.start.bit_length() for chunk in chunks if chunk.start < _MAX_AVERAGED_FRAMES]
     )
-    sums: dict[int, Float32Array] = {}
+    sums: defaultdict[int, _AlignedSum] = defaultdict(lambda: _AlignedSum(reader.movie.shape[1:]))
 
     guide_filter, pixel_shifts = _GuideFilter(photometer, guides), np.zeros((len(mean_of_chunk), 2))
     observed = np.zeros((len(chunks), len(guides), 2), np.float32)
@@ -317,8 +315,7 @@ def follow_guides(
         if index < len(mean_of_chunk):
             # Whole pixels, as interpolation would colour the noise.
             pixel_shifts[index], fluxes[index] = np.rint(guide_filter.drift), flux
-            total = sums.setdefault(mean_of_chunk[index], np.zeros_like(mean.image))
-            total += mean.n_frames * _shifted(mean.image, -pixel_shifts[index])
+            sums[mean_of_chunk[index]].add(mean, -pixel_shifts[index])
             removed.append(mean.removed - [*pixel_shifts[index], 0, 0])
         if chunks[index].stop >= SEARCHED_FRAMES and not guide_filter.alive.any():
             break
@@ -331,16 +328,17 @@ def follow_guides(
     witnessed = np.isfinite(variance[:, ~slow]).sum(axis=1) >= _MIN_FOCI_FOR_DRIFT
     confirmed = float(np.linalg.norm(drift - drift[0], axis=1)[witnessed].max(initial=0))
     origin, widths, means = drift[0], guides[slow, 2], []
-    for mean_index, image in sums.items():
+    for mean_index in list(sums):
         own_chunks, subtracted = np.flatnonzero(mean_of_chunk[: index + 1] == mean_index), []
         n_frames = int(lengths[own_chunks].sum())
-        image /= n_frames
+        image = sums.pop(mean_index).total() / n_frames
         for chunk in own_chunks:
             share = lengths[chunk] / n_frames
             spots = np.column_stack(
                 [paths[chunk] - pixel_shifts[chunk], widths, fluxes[chunk, slow]]
             )
-            photometer.render(image, spots[:, :3], -share * spots[:, 3])
+            if len(spots):
+                image -= photometer.psf.render(image.shape, spots[:, :3], share * spots[:, 3])
             subtracted.append(np.vstack([removed[chunk], spots]) * [1, 1, 1, share])
         offset = (
             lengths[own_chunks] @ (drift[own_chunks] - origin - pixel_shifts[own_chunks]) / n_frames
@@ -418,17 +416,37 @@ class _GuideFilter:
         return observed, variance, flux
 
 
+class _AlignedSum:
+    """A sum of frames, each shifted by whole pixels. Those with one shift are shifted together."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self._shifted, self._waiting = np.zeros((2, *shape), np.float32)
+        self._shift: FloatArray = np.zeros(2)
+
+    def add(self, mean: MeanImage, shift: FloatArray) -> None:
+        """Add the frames of `mean`, moved by `shift` px in x and y."""
+        if (shift != self._shift).any():
+            self._shifted[:], self._waiting[:], self._shift = self.total(), 0, shift
+        self._waiting += mean.n_frames * mean.image
+
+    def total(self) -> Float32Array:
+        """The (y, x) sum so far, in counts."""
+        return self._shifted + _shifted(self._waiting, self._shift)
+
+
 def _shifted(image: Float32Array, xy: FloatArray) -> Float32Array:
     """Shift by whole pixels `xy`, and fill the uncovered edge with the nearby background."""
-    if not xy.any():
+    if not (xy.any() and image.any()):
         return image
-    moved = scipy.ndimage.shift(image, xy[::-1], order=0, cval=np.nan)
     level, noise = image, 2 * np.median(np.abs(np.diff(image[::_FILL_BOX_SIDE])))
     for _ in range(_FILL_CLIPPINGS):  # or the foci beside the edge would be smeared into it
-        level = scipy.ndimage.uniform_filter(np.minimum(image, level + noise), _FILL_BOX_SIDE)
-    return np.where(
-        np.isnan(moved), scipy.ndimage.shift(level, xy[::-1], order=0, mode="nearest"), moved
+        level = reflected_box_mean(np.minimum(image, level + noise), _FILL_BOX_SIDE)
+    rows, columns = (np.arange(n) - int(by) for n, by in zip(image.shape, xy[::-1], strict=True))
+    moved, filling = (
+        each.take(rows, 0, mode="clip").take(columns, 1, mode="clip") for each in (image, level)
     )
+    is_covered = np.outer(*((at >= 0) & (at < len(at)) for at in (rows, columns)))
+    return np.where(is_covered, moved, filling)
 
 
 def _interpolate_to_frames(values: FloatArray, times: FloatArray, count: int) -> FloatArray:

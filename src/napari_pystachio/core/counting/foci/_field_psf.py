@@ -15,9 +15,10 @@ import scipy
 from ...base import Float32Array, FloatArray
 from ...imaging import psf_radius
 from ...stats import MAD_TO_SD
-from ._least_squares import OVERSAMPLING
+from ._filters import reflected_box_mean
 from ._peak_search import BACKGROUND_BOX_SIDES, PeakFinder
 from ._photometer import Photometer, ValidFrameReader
+from ._tabulated_psf import OVERSAMPLING, TabulatedPsf
 
 _COMPONENT_WIDTHS = (0.8, 1.0, 1.25, 1.7, 2.4, 3.4)  # PSF widths: from the core to the far wings
 _PIXEL_VARIANCE = 1 / 12  # px², which a pixel's own width adds to a spot's
@@ -60,7 +61,8 @@ def refit_psf(
     if not is_field(photometer, len(images[0][2])):
         return None
     sigma = photometer.sigma * typical_width
-    tables = _component_tables(photometer.table, sigma, typical_width)
+    tables = _component_tables(photometer.psf.table, sigma, typical_width)
+    components = [TabulatedPsf(table) for table in tables]
     side = max(2 * photometer.aperture[1], int(BACKGROUND_BOX_SIDES[0] * sigma)) | 1
     products = np.zeros((len(tables) + 1,) * 2)
     for whole, n_frames, spots, fluxes in images:
@@ -68,12 +70,9 @@ def refit_psf(
         window = np.s_[top : top + _MAX_SIDE, left : left + _MAX_SIDE]
         image, lit = whole[window], fluxes > 0
         placed = (spots[lit] - [left, top, 0]) / [1, 1, typical_width]
-        terms = [
-            replace(photometer, table=table).render(np.zeros_like(image), placed, fluxes[lit])
-            for table in tables
-        ]
+        terms = [each.render(image.shape, placed, fluxes[lit]) for each in components]
         rows = np.array([*terms, image])
-        smooth = scipy.ndimage.uniform_filter(rows, (1, side, side))
+        smooth = np.array([reflected_box_mean(row, side) for row in rows])
         variance = photometer.variance(smooth[-1] - smooth[0] + rows[0])
         if photometer.extra_variance.size:
             variance = variance + photometer.extra_variance[window]
@@ -89,7 +88,7 @@ def refit_psf(
     if before**2 - misfit**2 < _MIN_CHI_SQUARED_GAIN:
         return None
     table = np.tensordot(weights / weights.sum(), tables, 1).astype(np.float32)
-    return replace(photometer, table=table, sigma=sigma)
+    return replace(photometer, psf=TabulatedPsf(table), sigma=sigma)
 
 
 def _component_tables(table: Float32Array, sigma: float, scale: float) -> Float32Array:

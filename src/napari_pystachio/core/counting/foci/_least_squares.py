@@ -12,19 +12,15 @@ the image at their last estimates, and only the nearest are put back and fitted.
 a block Jacobi iteration toward the joint fit of the whole field.
 
 A square is stored as one row of a float32 matrix: flattened, then padded to whole SIMD vectors.
-
-The PSF is interpolated bilinearly in an oversampled table, which can be rescaled to each focus's
-own width. `imaging.PsfTable` serves only the PSF's own width, and the two differ by 0.2 to 0.3 % of
-the peak for widths of 1.3 to 1 px, so one cannot replace the other within rounding.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ...base import BoolArray, Float32Array, FloatArray, IntArray
+from ...base import Float32Array, FloatArray, IntArray
 from ...native import (
+    PADDING,
     SIMD_WIDTH,
     broadcast,
     horizontal_sum,
@@ -34,8 +30,16 @@ from ...native import (
     maximum,
     store,
 )
-
-OVERSAMPLING = 8  # entries of the PSF table in a pixel
+from ._neighbours import (
+    MAX_NEIGHBOURS,
+    NO_SLOT,
+    SpotGrid,
+    SpotsToFit,
+    estimate_of,
+    fill_grid,
+    find_neighbours,
+)
+from ._tabulated_psf import Spot, add_psf, add_spot, make_lines
 
 # The columns that `fit_fluxes` fills, in counts or counts²: the flux; its variance; its variance
 # if the focus were dark; the constant background; the factor on the cell background (no unit);
@@ -48,135 +52,18 @@ _N_SHAPE_PARAMETERS = 5
 SCORES = slice(_FIRST_SCORE, _FIRST_SCORE + _N_SHAPE_PARAMETERS)
 INFORMATION = slice(SCORES.stop, SCORES.stop + _N_SHAPE_PARAMETERS)
 
-# A spot's role: only a term in the fits of others; measured, and such a term too; or measured at
-# an uncertain position, and left out of the fits of others.
-NEIGHBOUR, LOCATED, EXTRAPOLATED = range(3)
-
-MIN_SEPARATION = 0.8  # PSF widths: nearer foci are not separable, and each reads the flux of both
-SAME_SPOT_DISTANCE = 1.5  # PSF widths: a detection this near to a focus is the focus itself
-_NEIGHBOUR_MARGIN = 2.0  # PSF widths: a spot this far outside the square still adds to it
-_REFIT_DISTANCE = 5.0  # PSF widths: a subtracted neighbour beyond it overlaps by under 0.2 %
-_MAX_NEIGHBOURS = 12  # the nearest are used, which bounds the size of the system
 _RIDGE = 1e-5  # relative regularization, which keeps coincident neighbours solvable
 _STRIDE = 2 * SIMD_WIDTH  # pixels in one step of a dot product
+_CACHE_LINE = 64  # bytes
 
 # The first rows of `PhotometryScratch.squares` are the terms of a fit (constant, cell background
 # if any, neighbours, focus), then the data, then the focus's derivatives. The named rows follow.
-_MAX_TERMS = _MAX_NEIGHBOURS + 4 + _N_SHAPE_PARAMETERS
+_MAX_TERMS = MAX_NEIGHBOURS + 4 + _N_SHAPE_PARAMETERS
 _CIRCLE, _PIXEL_X, _PIXEL_Y, _EXTRA_VARIANCE, _WEIGHT, _MODEL, _WEIGHTED_TERM = range(
     _MAX_TERMS, _MAX_TERMS + 7
 )
 
-
-SpotInSquare = tuple[float, float, float]  # x and y from a square's first pixel, and the width
 Square = tuple[int, int, int]  # its left column, top row and side
-
-
-@kernel
-def render(
-    image: Float32Array,
-    spots: FloatArray,
-    fluxes: FloatArray,
-    table: Float32Array,
-    stamp: Float32Array,
-    lookup: Float32Array,
-) -> None:
-    """Add spots to an image, in place.
-
-    Parameters
-    ----------
-    image : (y, x) float32
-    spots : (n, 3) float
-    fluxes : (n,) float
-        Counts.
-    table : (m, m) float32
-        The oversampled PSF, from `tabulate_psf`.
-    stamp : (1, side²) float32
-        Padded scratch space for one spot.
-    lookup : (2, side) float32
-        Scratch space for `_draw_psf`.
-    """
-    side = lookup.shape[1]
-    for spot in range(len(spots)):
-        x, y, flux = spots[spot, 0], spots[spot, 1], np.float32(fluxes[spot])
-        left, top = math.floor(x + 0.5) - side // 2, math.floor(y + 0.5) - side // 2
-        if not (-side < left < image.shape[1] and -side < top < image.shape[0]):
-            continue
-        _draw_psf(table, (x - left, y - top, spots[spot, 2]), stamp, 0, lookup)
-        for i in range(max(-top, 0), min(side, image.shape[0] - top)):
-            for j in range(max(-left, 0), min(side, image.shape[1] - left)):
-                image[top + i, np.uint32(left + j)] += flux * stamp[0, np.uint32(i * side + j)]
-
-
-@inner_kernel
-def _draw_psf(
-    table: Float32Array,
-    spot_in_square: SpotInSquare,
-    rows: Float32Array,
-    row: int,
-    lookup: Float32Array,
-) -> None:
-    """Fill ``rows[row]`` with the PSF of unit flux, by bilinear interpolation in `table`.
-
-    `lookup` receives, for each column of the square, the table's column and the fraction beyond it.
-    """
-    x, y, width = spot_in_square
-    last, entries_per_px, height = len(table) - 1, OVERSAMPLING / width, np.float32(1 / width**2)
-    side, columns, fractions = lookup.shape[1], lookup[0], lookup[1]
-    start, stop = side, 0
-    for j in range(side):
-        u = (j - x) * entries_per_px + last / 2
-        if 0 <= u < last:
-            start, stop = min(start, j), j + 1
-            columns[j], fractions[j] = int(u), u - int(u)
-    _clear(rows, row)
-    for i in range(side):
-        v = (i - y) * entries_per_px + last / 2
-        if 0 <= v < last:
-            above, below = table[int(v)], table[int(v) + 1]
-            lower = np.float32(v - int(v)) * height
-            upper = height - lower
-            for j in range(start, stop):
-                column = np.uint32(columns[np.uint32(j)])
-                after = np.uint32(column + 1)
-                left = upper * above[column] + lower * below[column]
-                right = upper * above[after] + lower * below[after]
-                rows[row, np.uint32(i * side + j)] = left + fractions[np.uint32(j)] * (right - left)
-
-
-@inner_kernel
-def _copy_square(image: Float32Array, square: Square, rows: Float32Array, row: int) -> None:
-    """Copy a square of `image` to ``rows[row]``, with zeros beyond the image."""
-    left, top, side = square
-    _clear(rows, row)
-    start, stop = max(-left, 0), min(side, image.shape[1] - left)
-    for i in range(max(-top, 0), min(side, image.shape[0] - top)):
-        for j in range(start, stop):
-            rows[row, np.uint32(i * side + j)] = image[top + i, np.uint32(left + j)]
-
-
-@inner_kernel
-def _clear(rows: Float32Array, row: int) -> None:
-    for at in range(0, rows.shape[1], SIMD_WIDTH):
-        store(broadcast(0), rows, row, at)
-
-
-@inner_kernel
-def _add_row(rows: Float32Array, row: int, amount: float, target: int) -> None:
-    for at in range(0, rows.shape[1], SIMD_WIDTH):
-        store(load(rows, target, at) + amount * load(rows, row, at), rows, target, at)
-
-
-@kernel
-def convolve(values: Float32Array, taps: Float32Array, stride: int, out: Float32Array) -> None:
-    """Set ``out[i] = Σ taps[k] × values[i + k × stride]``. Both flat arrays need SIMD padding."""
-    for at in range(0, len(out), 2 * SIMD_WIDTH):
-        first = second = broadcast(0)
-        for tap in range(len(taps)):
-            first += taps[tap] * load(values, at + tap * stride)
-            second += taps[tap] * load(values, at + tap * stride + SIMD_WIDTH)
-        store(first, out, at)
-        store(second, out, at + SIMD_WIDTH)
 
 
 class PixelNoise(NamedTuple):
@@ -192,48 +79,62 @@ class PixelNoise(NamedTuple):
     min_variance: float
 
 
+class PixelModel(NamedTuple):
+    """The fields of `Photometer` that `fit_fluxes` needs, as a tuple that a kernel can take.
+
+    `profiles` are those of `TabulatedPsf`, and `side` is that of the aperture's square in px.
+    """
+
+    profiles: Float32Array
+    side: int
+    noise: PixelNoise
+    extra_variance: Float32Array
+    cell_background: Float32Array
+    peak_cell_background: Float32Array
+    cell_roughness: float
+
+
 class PhotometryScratch(NamedTuple):
     """The working arrays of `fit_fluxes`. Each thread needs its own."""
 
+    residual: Float32Array
     squares: Float32Array
-    lookup: Float32Array
+    lines: Float32Array
     system: FloatArray
-    near: IntArray
-    distances: FloatArray
 
 
 def constant_rows(radius: int, halfwidth: int) -> Float32Array:
     """`PhotometryScratch.squares` with the aperture's circle and pixel coordinates filled in."""
     line, column = np.indices((2 * halfwidth + 1,) * 2).reshape(2, -1)
-    squares = np.zeros((_WEIGHTED_TERM + 1, -(-len(line) // _STRIDE) * _STRIDE), np.float32)
+    length = -(-(len(line) + SIMD_WIDTH) // _STRIDE) * _STRIDE  # `add_psf` runs past the end
+    squares = np.zeros((_WEIGHTED_TERM + 1, length), np.float32)
     squares[_PIXEL_Y] = 2 * halfwidth + 1  # the padding lies below the square
     circle = np.hypot(line - halfwidth, column - halfwidth) <= radius
     squares[[_CIRCLE, _PIXEL_X, _PIXEL_Y], : len(line)] = circle, column, line
     return squares
 
 
-def make_photometry_scratch(squares: Float32Array, halfwidth: int) -> PhotometryScratch:
-    """Allocate working arrays from the `constant_rows` of an aperture of this `halfwidth` (px)."""
-    lookup, system = (
-        np.empty((2, 2 * halfwidth + 1), np.float32),
-        np.empty((_MAX_TERMS, _MAX_TERMS)),
-    )
-    near, distances = np.empty(_MAX_NEIGHBOURS, np.int64), np.empty(_MAX_NEIGHBOURS)
-    return PhotometryScratch(squares.copy(), lookup, system, near, distances)
+def make_scratch(squares: Float32Array, shape: tuple[int, ...], side: int) -> PhotometryScratch:
+    """Allocate working arrays from `constant_rows`, for spots of `side` px in such images."""
+    residual = np.empty(shape[0] * shape[1] + PADDING, np.float32)
+    residual[-PADDING:] = 0
+    # Vectors that straddle two cache lines take twice as long.
+    memory = np.empty(squares.size + _CACHE_LINE, np.float32)
+    skipped = -memory.ctypes.data % _CACHE_LINE // memory.itemsize
+    aligned = memory[skipped : skipped + squares.size].reshape(squares.shape)
+    aligned[:] = squares
+    system = np.empty((_MAX_TERMS, _MAX_TERMS))
+    return PhotometryScratch(residual[:-PADDING].reshape(shape), aligned, make_lines(side), system)
 
 
 @kernel
 def fit_fluxes(
-    image: Float32Array,
-    spots: FloatArray,
-    roles: IntArray,
-    wanted: BoolArray,
-    subtracted: FloatArray,
-    tables: Float32Array,
-    sigma: float,
-    cell_background: Float32Array,
-    extra_variance: Float32Array,
-    noise: PixelNoise,
+    images: Float32Array,
+    offsets: IntArray,
+    targets: SpotsToFit,
+    model: PixelModel,
+    variance_factor: float,
+    grid: SpotGrid,
     scratch: PhotometryScratch,
     fitted: FloatArray,
 ) -> None:
@@ -241,59 +142,90 @@ def fit_fluxes(
 
     Parameters
     ----------
-    image : (y, x) float32
-        Counts.
-    spots : (n, 3) float
-        Sorted by y.
-    roles : (n,) int8
-        `NEIGHBOUR`, `LOCATED` or `EXTRAPOLATED`.
-    wanted : (n,) bool
-        The spots to fit. Those outside the image are skipped.
-    subtracted : (n,) float
-        The flux with which each spot has been subtracted from `image`; NaN if it has not been.
-    tables : (3, m, m) float32
-        The oversampled PSF, and its derivatives by the spot's x and y.
-    sigma : float
-        The PSF's width, px.
-    cell_background, extra_variance : (y, x) float32, or empty
-        The latter is added to each pixel's variance, counts². Infinity excludes a pixel.
-    noise : PixelNoise
+    images : (n_images, y, x) float32
+        Counts. They are fitted in order.
+    offsets : (n_images + 1,) int
+        The first of `targets` in each image, and lastly the end of those in the last.
+    targets : SpotsToFit
+    model : PixelModel
+    variance_factor : float
+        A flux's variance in these images, over that in one frame of white noise.
+    grid : SpotGrid
     scratch : PhotometryScratch
     fitted : (n, SCORES.start) or (n, INFORMATION.stop) float
-        Receives the columns `FLUX`, `VARIANCE` and so on.
+        Receives the columns `FLUX`, `VARIANCE` and so on, in the rows of the spots that are fitted.
     """
-    rows, lookup, system, near, distances = scratch
-    side, n_shape_parameters = (
-        lookup.shape[1],
-        _N_SHAPE_PARAMETERS if fitted.shape[1] > _FIRST_SCORE else 0,
-    )
-    for spot in range(len(spots)):
-        x, y = spots[spot, 0], spots[spot, 1]
-        inside = -0.5 <= x < image.shape[1] - 0.5 and -0.5 <= y < image.shape[0] - 0.5
-        if not (wanted[spot] and inside):
+    spots, residual, (height, width) = targets.spots, scratch.residual, scratch.residual.shape
+    for index in range(len(images)):
+        start, stop = offsets[index], offsets[index + 1]
+        if start == stop:
             continue
-        left, top = int(x + 0.5) - side // 2, int(y + 0.5) - side // 2
-        square = left, top, side
-        _copy_square(extra_variance, square, rows, _EXTRA_VARIANCE)
-        _copy_square(cell_background, square, rows, 1)
-        first = 1 + (_dot(rows, 1, 1) > 0)
-        focus_row = first + _find_neighbours(
-            spots, roles, subtracted, spot, sigma, side // 2, near, distances
-        )
-        _copy_square(image, square, rows, focus_row + 1)
-        for row in range(first, focus_row + 1):
-            other = near[row - first] if row < focus_row else spot
-            spot_in_square = spots[other, 0] - left, spots[other, 1] - top, spots[other, 2]
-            _draw_psf(tables[0], spot_in_square, rows, row, lookup)
-            if subtracted[other] > 0 or subtracted[other] < 0:
-                _add_row(rows, row, subtracted[other], focus_row + 1)
-        if n_shape_parameters:
-            _fill_derivatives(tables, (x - left, y - top, spots[spot, 2]), rows, focus_row, lookup)
-        _fill_constant_term(
-            rows, -left, image.shape[1] - left, -top, min(image.shape[0] - top, side)
-        )
-        base = image[top + side // 2, left + side // 2]  # keeps single precision exact enough
-        _fit_square(rows, first, focus_row, n_shape_parameters, base, noise, system, fitted[spot])
+        _copy(images, index * residual.size, residual, 0, residual.size)
+        for spot in range(start, stop):
+            flux = estimate_of(targets, spot)
+            add_spot(residual, spots, spot, -flux, model.profiles[0], scratch.lines)
+        fill_grid(grid, targets, start, stop)
+        for spot in range(start, stop):
+            x, y = spots[spot, 0], spots[spot, 1]
+            if targets.wanted[spot] and -0.5 <= x < width - 0.5 and -0.5 <= y < height - 0.5:
+                _fit_spot(targets, spot, model, grid, scratch, fitted[spot])
+                _scale_variances(model, int(x + 0.5), int(y + 0.5), variance_factor, fitted[spot])
+        for spot in range(start, stop):
+            if targets.slots[spot] != NO_SLOT:
+                targets.estimates[targets.slots[spot]] = fitted[spot, FLUX]
+
+
+@inner_kernel
+def _fit_spot(
+    targets: SpotsToFit,
+    spot: int,
+    model: PixelModel,
+    grid: SpotGrid,
+    scratch: PhotometryScratch,
+    out: FloatArray,
+) -> None:
+    """Gather the terms and the data of one spot's square, and fit them."""
+    (residual, rows, lines, system), spots, side = scratch, targets.spots, model.side
+    left, top = int(spots[spot, 0] + 0.5) - side // 2, int(spots[spot, 1] + 0.5) - side // 2
+    square, first = (left, top, side), 1
+    if model.extra_variance.size:
+        _copy_square(model.extra_variance, square, rows, _EXTRA_VARIANCE)
+    if model.cell_background.size:
+        _copy_square(model.cell_background, square, rows, 1)
+        first += _dot(rows, 1, 1) > 0
+    focus_row = first + find_neighbours(grid, targets, spot)
+    _copy_square(residual, square, rows, focus_row + 1)
+    for row in range(first, focus_row + 1):
+        other = grid.near[row - first] if row < focus_row else spot
+        in_square = spots[other, 0] - left, spots[other, 1] - top, spots[other, 2]
+        _draw_psf(model.profiles[0], in_square, side, rows, row, lines)
+        subtracted = estimate_of(targets, other)
+        if abs(subtracted) > 0:
+            _add_row(rows, row, subtracted, focus_row + 1)
+    n_shape_parameters = _N_SHAPE_PARAMETERS if len(out) > _FIRST_SCORE else 0
+    if n_shape_parameters:
+        in_square = spots[spot, 0] - left, spots[spot, 1] - top, spots[spot, 2]
+        _fill_derivatives(model.profiles, in_square, side, rows, focus_row, lines)
+    height, width = residual.shape
+    _fill_constant_term(rows, -left, width - left, -top, min(height - top, side))
+    base = residual[top + side // 2, left + side // 2]  # keeps single precision exact enough
+    _fit_square(rows, first, focus_row, n_shape_parameters, base, model.noise, system, out)
+
+
+@inner_kernel
+def _scale_variances(
+    model: PixelModel, column: int, row: int, factor: float, out: FloatArray
+) -> None:
+    """Convert a fit from white noise in one frame to the image's noise and a rough background."""
+    if model.peak_cell_background.size:
+        level, variance, gain, min_variance = model.noise
+        under = model.peak_cell_background[row, column] * max(out[CELL_SCALE], 0.0)
+        variance = max(variance + gain * (out[LEVEL] + under - level), min_variance)
+        factor += (model.cell_roughness * under) ** 2 / variance
+    out[VARIANCE] *= factor
+    out[DARK_VARIANCE] *= factor
+    for each in range(_FIRST_SCORE, len(out)):
+        out[each] /= factor
 
 
 @inner_kernel
@@ -358,62 +290,25 @@ def _fill_constant_term(rows: Float32Array, left: int, right: int, top: int, bot
 
 @inner_kernel
 def _fill_derivatives(
-    tables: Float32Array,
-    spot_in_square: SpotInSquare,
+    profiles: Float32Array,
+    spot: Spot,
+    side: int,
     rows: Float32Array,
     focus_row: int,
-    lookup: Float32Array,
+    lines: Float32Array,
 ) -> None:
     """Write the focus's derivatives by the shape parameters in the rows after the data."""
-    (x, y, width), first = spot_in_square, focus_row + 2
+    (x, y, width), first = spot, focus_row + 2
     for axis in range(2):
-        _draw_psf(tables[1 + axis], spot_in_square, rows, first + axis, lookup)
+        _draw_psf(profiles[1 + axis], spot, side, rows, first + axis, lines)
     for at in range(0, rows.shape[1], SIMD_WIDTH):
         u, v = load(rows, _PIXEL_X, at) - x, load(rows, _PIXEL_Y, at) - y
-        by_x, by_y = load(rows, first, at) / width, load(rows, first + 1, at) / width
+        by_x, by_y = load(rows, first, at) * (1 / width), load(rows, first + 1, at) * (1 / width)
         store(by_x, rows, first, at)
         store(by_y, rows, first + 1, at)
         store(u * by_x + v * by_y - 2 * load(rows, focus_row, at), rows, first + 2, at)
         store(u * by_x - v * by_y, rows, first + 3, at)
         store(v * by_x + u * by_y, rows, first + 4, at)
-
-
-@inner_kernel
-def _find_neighbours(
-    spots: FloatArray,
-    roles: IntArray,
-    subtracted: FloatArray,
-    spot: int,
-    sigma: float,
-    halfwidth: int,
-    near: IntArray,
-    distances: FloatArray,
-) -> int:
-    """Fill `near` with the nearest other spots that add to the square, and return their number."""
-    count, reach = 0, halfwidth + _NEIGHBOUR_MARGIN * sigma
-    for step in range(-1, 2, 2):
-        other = spot + step
-        while 0 <= other < len(spots) and abs(spots[other, 1] - spots[spot, 1]) <= reach:
-            dx, dy = spots[other, 0] - spots[spot, 0], spots[other, 1] - spots[spot, 1]
-            squared_distance, is_subtracted = dx * dx + dy * dy, not math.isnan(subtracted[other])
-            is_far = is_subtracted and squared_distance > (_REFIT_DISTANCE * sigma) ** 2
-            if abs(dx) <= reach and roles[other] != EXTRAPOLATED and not is_far:
-                is_distinct = roles[spot] == roles[other] or (
-                    is_subtracted and not math.isnan(subtracted[spot])
-                )
-                min_distance = sigma * (MIN_SEPARATION if is_distinct else SAME_SPOT_DISTANCE)
-                slot = count
-                if count == len(near):
-                    slot = 0
-                    for each in range(count):
-                        slot = each if distances[each] > distances[slot] else slot
-                if squared_distance >= min_distance * min_distance and (
-                    slot == count or squared_distance < distances[slot]
-                ):
-                    near[slot], distances[slot] = other, squared_distance
-                    count += slot == count
-            other += step
-    return count
 
 
 @inner_kernel
@@ -478,3 +373,47 @@ def _dot(rows: Float32Array, a: int, b: int) -> float:
         even += load(rows, a, at) * load(rows, b, at)
         odd += load(rows, a, at + SIMD_WIDTH) * load(rows, b, at + SIMD_WIDTH)
     return float(horizontal_sum(even + odd))
+
+
+@inner_kernel
+def _draw_psf(
+    profiles: Float32Array, spot: Spot, side: int, rows: Float32Array, row: int, lines: Float32Array
+) -> None:
+    """Fill ``rows[row]`` with a spot of unit flux."""
+    _clear(rows, row)
+    add_psf(rows, (row * rows.shape[1], side, side, side), spot, 1.0, profiles, lines)
+
+
+@inner_kernel
+def _copy_square(image: Float32Array, square: Square, rows: Float32Array, row: int) -> None:
+    """Copy a square of `image` to ``rows[row]``, with zeros beyond the image."""
+    (left, top, side), (height, width) = square, image.shape
+    _clear(rows, row)
+    start, stop = max(-left, 0), min(side, width - left)
+    for i in range(max(-top, 0), min(side, height - top)):
+        source, target = (top + i) * width + left, row * rows.shape[1] + i * side
+        _copy(image, source + start, rows, target + start, stop - start)
+
+
+@inner_kernel
+def _copy(source: Float32Array, start: int, target: Float32Array, at: int, count: int) -> None:
+    """Copy `count` elements between flat indices, and touch none beyond them."""
+    if count < SIMD_WIDTH:
+        for each in range(count):
+            target.flat[at + each] = source.flat[start + each]
+        return
+    for each in range(0, count, SIMD_WIDTH):
+        offset = min(each, count - SIMD_WIDTH)
+        store(load(source, start + offset), target, at + offset)
+
+
+@inner_kernel
+def _clear(rows: Float32Array, row: int) -> None:
+    for at in range(0, rows.shape[1], SIMD_WIDTH):
+        store(broadcast(0), rows, row, at)
+
+
+@inner_kernel
+def _add_row(rows: Float32Array, row: int, amount: float, target: int) -> None:
+    for at in range(0, rows.shape[1], SIMD_WIDTH):
+        store(load(rows, target, at) + amount * load(rows, row, at), rows, target, at)

@@ -11,9 +11,8 @@ import numpy as np
 import scipy
 
 from ...base import FloatArray, IntArray
-from ...native import padded_zeros
 from ...stats import MAD_TO_SD
-from ._least_squares import convolve
+from ._filters import blur, box_mean
 from ._photometer import Photometer
 
 # PSF widths: the sides of the box that estimates a smooth background, and a structured one.
@@ -26,7 +25,6 @@ _MISFIT_BLUR = 3.0  # PSF widths: makes that 6 % of a focus at its centre and 2.
 _RIDGE_RADIUS = 3.0  # PSF widths: a focus gives no response this far out
 _MAX_RIDGE_FRACTION = 0.5  # of a peak: if more is left on opposite sides, it is an edge or a hump
 _RIDGE_DIRECTIONS = 16  # in which that is tested
-_BLUR_TRUNCATION = 3.0  # standard deviations
 _MIN_TRIALS = 100  # the asymptotic formula for the threshold fails with fewer
 _MIN_BOX_SIDE = 5  # px: leaves background around a spot
 _MIN_CELL_VARIANCE = 1e-4  # of the cell background's largest variance in a box: less is flat
@@ -69,7 +67,7 @@ class FilterResponse(NamedTuple):
 def blur_known_foci(known: FloatArray, sigma: float) -> tuple[FloatArray, FloatArray]:
     """From an image of the known foci, `PeakFinder`'s `foci_signal` and `misfit`, in counts."""
     known = np.abs(known)
-    return _blur(known, sigma), _MISFIT_FRACTION * _blur(known, sigma * _MISFIT_BLUR)
+    return blur(known, sigma), _MISFIT_FRACTION * blur(known, sigma * _MISFIT_BLUR)
 
 
 class PeakFinder:
@@ -96,8 +94,8 @@ class PeakFinder:
         self._weights = np.ones(shape, np.float32)
         if photometer.extra_variance.size:
             self._weights /= 1 + photometer.extra_variance / np.float32(photometer.noise.variance)
-        self._box_weight = np.maximum(self._box(self._weights), 1 / self._side**2)
-        self._spot_weight = _blur(self._weights, photometer.sigma)
+        self._box_weight = np.maximum(box_mean(self._weights, self._side), 1 / self._side**2)
+        self._spot_weight = blur(self._weights, photometer.sigma)
         if photometer.cell_background.size:
             self._cell_response, self._cell_mean = self._filter(photometer.cell_background)
             spread = self._filter(photometer.cell_background**2)[1] - self._cell_mean**2
@@ -210,31 +208,8 @@ class PeakFinder:
     def _filter(self, image: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The Gaussian-weighted signal above the mean of the surrounding box, and that mean."""
         image = image * self._weights
-        mean = self._box(image) / self._box_weight
-        return _blur(image, self._photometer.sigma) - mean * self._spot_weight, mean
-
-    def _box(self, image: FloatArray) -> FloatArray:
-        return _separable_filter(image, np.ones(self._side))
-
-
-def _blur(image: FloatArray, sigma: float) -> FloatArray:
-    reach = int(_BLUR_TRUNCATION * sigma + 1 / 2)
-    return _separable_filter(image, np.exp(-((np.arange(-reach, reach + 1) / sigma) ** 2) / 2))
-
-
-def _separable_filter(image: FloatArray, taps: FloatArray) -> FloatArray:
-    """The mean weighted by `taps` along both axes, with zeros beyond the image."""
-    (height, width), reach = image.shape, len(taps) // 2
-    taps = (taps / taps.sum()).astype(np.float32)
-    stride = width + 2 * reach
-    padded, down = (
-        padded_zeros(height + 2 * reach, stride),
-        padded_zeros(height * stride + 2 * reach),
-    )
-    padded[reach : reach + height, reach : reach + width] = image
-    convolve(padded.ravel(), taps, stride, down[: height * stride])
-    convolve(down, taps, 1, padded[:height].ravel())
-    return padded[:height, :width]
+        mean = box_mean(image, self._side) / self._box_weight
+        return blur(image, self._photometer.sigma) - mean * self._spot_weight, mean
 
 
 def _roughness(signal: FloatArray, variance: FloatArray, noise_gain: float) -> FloatArray:

@@ -23,24 +23,18 @@ from ...base import (
 from ...cells import CellBackground
 from ...imaging import INTENSITY, Camera, CorrectedMovie, Source, measure_apertures
 from ...localization import ImagingModel, estimate_imaging
-from ...native import padded_zeros
 from ...settings import DetectionSettings
 from ._least_squares import (
-    CELL_SCALE,
-    DARK_VARIANCE,
     INFORMATION,
-    LEVEL,
-    LOCATED,
-    NEIGHBOUR,
-    OVERSAMPLING,
     SCORES,
-    VARIANCE,
+    PixelModel,
     PixelNoise,
     constant_rows,
     fit_fluxes,
-    make_photometry_scratch,
-    render,
+    make_scratch,
 )
+from ._neighbours import LOCATED, NO_SLOT, SpotsToFit, make_grid
+from ._tabulated_psf import TabulatedPsf, tabulate_psf
 
 WIDTH_LIMITS = (0.6, 2.5)  # of a focus, relative to the PSF's
 _SPOT_DIAMETER = 6.0  # PSF widths: holds 99 % of a spot's flux
@@ -58,8 +52,7 @@ class Photometer:
 
     Attributes
     ----------
-    table : (m, m) float32
-        The pixel-integrated PSF of unit flux, at offsets of 1 / `OVERSAMPLING` px.
+    psf : TabulatedPsf
     sigma : float
         Its standard deviation, px.
     noise : PixelNoise
@@ -79,7 +72,7 @@ class Photometer:
         The relative scatter of pixels about the cell background, which averaging does not reduce.
     """
 
-    table: Float32Array
+    psf: TabulatedPsf
     sigma: float
     noise: PixelNoise
     aperture: tuple[int, int] = (5, 8)
@@ -94,28 +87,20 @@ class Photometer:
         self,
         image: Float32Array,
         spots: FloatArray,
-        roles: IntArray | None = None,
         *,
         wanted: BoolArray | None = None,
-        estimates: FloatArray | None = None,
         n_frames: int = 1,
         with_scores: bool = False,
     ) -> FloatArray:
-        """Fit the fluxes of spots at fixed positions and widths (`fit_fluxes`).
+        """Fit the fluxes of spots at fixed positions and widths, in one image.
 
         Parameters
         ----------
         image : (y, x) float32
             Counts.
         spots : (n, 3) float
-            In any order.
-        roles : (n,) int, optional
-            By default all are `LOCATED`.
         wanted : (n,) bool, optional
-            The spots to fit. By default, all but those whose role is `NEIGHBOUR`.
-        estimates : (n,) float, optional
-            Approximate fluxes, or NaN. A spot that has one is subtracted, and is refitted only
-            with its near neighbours, so that any number of spots stay out of the background.
+            The spots to fit. By default, all.
         n_frames : int
             The number of frames of which `image` is the mean.
         with_scores : bool
@@ -126,51 +111,31 @@ class Photometer:
         (n, n_columns) float
             The columns `FLUX`, `VARIANCE` and so on; NaN for a spot that was not fitted.
         """
-        order = np.argsort(spots[:, 1], kind="stable")
-        roles = np.full(len(spots), LOCATED) if roles is None else roles
-        wanted = roles != NEIGHBOUR if wanted is None else wanted
-        rows = np.full((len(spots), INFORMATION.stop if with_scores else SCORES.start), np.nan)
-        if estimates is None:
-            estimates = np.full(len(spots), np.nan)
-        elif (lit := np.nan_to_num(estimates) != 0).any():
-            image = self.render(image.copy(), spots[lit], -estimates[lit])
-        fit_fluxes(
-            image,
-            np.ascontiguousarray(spots[order], float),
-            roles[order].astype(np.int8),
-            wanted[order],
-            estimates[order].astype(float),
-            self._tables,
-            self.sigma,
-            self.cell_background,
-            self.extra_variance,
-            self.noise,
-            make_photometry_scratch(self._squares, self.aperture[1]),
-            rows,
-        )
-        fitted = np.empty_like(rows)
-        fitted[order] = rows
-        noise = np.full((len(spots), 1), self.variance_factor(n_frames))
-        if self.cell_roughness:
-            cell_background = scipy.ndimage.map_coordinates(
-                self.peak_cell_background, spots[:, 1::-1].T, order=0
-            )
-            cell_background = cell_background * np.maximum(fitted[:, CELL_SCALE], 0)
-            noise[:, 0] += (self.cell_roughness * cell_background) ** 2 / self.variance(
-                fitted[:, LEVEL] + cell_background
-            )
-        fitted[:, VARIANCE : DARK_VARIANCE + 1] *= noise
-        fitted[:, SCORES.start :] /= noise
+        fitted = np.full((len(spots), INFORMATION.stop if with_scores else SCORES.start), np.nan)
+        offsets = np.array([0, len(spots)])
+        self.fit_images(image[None], offsets, independent_spots(spots, wanted), fitted, n_frames)
         return fitted
 
-    def render(self, image: Float32Array, spots: FloatArray, fluxes: FloatArray) -> Float32Array:
-        """Add (n, 3) spots to `image` in place, and return it. Fluxes are counts; NaN means 0."""
-        side, fluxes = len(self.table) // OVERSAMPLING + 1, np.where(np.isnan(fluxes), 0, fluxes)
-        scratch = padded_zeros(1, side * side), np.empty((2, side), np.float32)
-        render(
-            image, np.ascontiguousarray(spots, float), fluxes.astype(float), self.table, *scratch
+    def fit_images(
+        self,
+        images: Float32Array,
+        offsets: IntArray,
+        targets: SpotsToFit,
+        fitted: FloatArray,
+        n_frames: int = 1,
+    ) -> None:
+        """Call `fit_fluxes` on (n_images, y, x) `images`, each of which is a mean of `n_frames`."""
+        shape, model = images.shape[1:], self._model
+        fit_fluxes(
+            np.ascontiguousarray(images, np.float32),
+            offsets,
+            targets,
+            model,
+            self.variance_factor(n_frames),
+            make_grid(shape, len(fitted), self.aperture[1], self.sigma),
+            make_scratch(self._squares, shape, max(model.side, self.psf.side)),
+            fitted,
         )
-        return image
 
     def variance(self, counts: FloatArray) -> FloatArray:
         """The variance (counts²) in one frame of pixels that expect these `counts`."""
@@ -193,9 +158,16 @@ class Photometer:
         )
 
     @cached_property
-    def _tables(self) -> Float32Array:
-        by_y, by_x = np.gradient(self.table, -1 / OVERSAMPLING)  # as the spot moves, not the pixel
-        return np.array([self.table, by_x, by_y], np.float32)
+    def _model(self) -> PixelModel:
+        return PixelModel(
+            self.psf.profiles,
+            2 * self.aperture[1] + 1,
+            self.noise,
+            self.extra_variance,
+            self.cell_background,
+            self.peak_cell_background if self.cell_roughness else _no_image(),
+            float(self.cell_roughness),
+        )
 
     @cached_property
     def _squares(self) -> Float32Array:
@@ -204,15 +176,25 @@ class Photometer:
     @cached_property
     def _aperture_fractions(self) -> tuple[FloatArray, FloatArray]:
         widths, middle = np.geomspace(*WIDTH_LIMITS, 31), self.aperture[1]
+        side = 2 * middle + 1
         # A quarter of a pixel is the mean distance from a pixel's centre along an axis.
-        centre, fractions = np.array([middle + 1 / 4]), []
-        for width in widths:
-            square = np.zeros((2 * middle + 1,) * 2, np.float32)
-            self.render(square, np.array([[*centre, *centre, width]]), np.ones(1))
-            fractions.append(
-                measure_apertures(square, centre, centre, *self.aperture)[0, INTENSITY]
-            )
-        return widths, np.array(fractions)
+        x = np.full(len(widths), middle + 1 / 4)
+        spots = np.column_stack([x, x, widths])
+        squares = [self.psf.render((side, side), spot[None], np.ones(1)) for spot in spots]
+        y = x + side * np.arange(len(widths))
+        return widths, measure_apertures(np.vstack(squares), x, y, *self.aperture)[:, INTENSITY]
+
+
+def independent_spots(spots: FloatArray, wanted: BoolArray | None = None) -> SpotsToFit:
+    """(n, 3) `spots` that are all `LOCATED`, and of whose fluxes nothing is known."""
+    count = len(spots)
+    return SpotsToFit(
+        np.ascontiguousarray(spots, float),
+        np.full(count, LOCATED, np.int8),
+        np.ones(count, bool) if wanted is None else wanted,
+        np.full(count, NO_SLOT),
+        np.zeros(0),
+    )
 
 
 def photometer_for(
@@ -247,33 +229,6 @@ def photometer_for(
     )
 
 
-def tabulate_psf(
-    stamps: Callable[[FloatArray, FloatArray, int], FloatArray], reach: int
-) -> Float32Array:
-    """Sample a PSF on a grid of 1 / `OVERSAMPLING` px.
-
-    Parameters
-    ----------
-    stamps : callable
-        As `Psf.stamps`: ``stamps(dx, dy, reach)`` gives (n, 2 reach + 1, 2 reach + 1) images of
-        unit flux, centred dx and dy px from the middle pixel.
-    reach : int
-        The table's half width, px.
-
-    Returns
-    -------
-    (m, m) float32
-        With m = 2 × `reach` × `OVERSAMPLING` + 1.
-    """
-    dy, dx = -np.indices((OVERSAMPLING, OVERSAMPLING)).reshape(2, -1) / OVERSAMPLING
-    side = 2 * reach + 1
-    table = (
-        stamps(dx, dy, reach).reshape(OVERSAMPLING, OVERSAMPLING, side, side).transpose(2, 0, 3, 1)
-    )
-    kept = 2 * reach * OVERSAMPLING + 1
-    return np.ascontiguousarray(table.reshape(side * OVERSAMPLING, -1)[:kept, :kept], np.float32)
-
-
 @dataclass(frozen=True, eq=False)
 class ValidFrameReader:
     """Reads the frames of a movie that hold data, addressed by valid frame index.
@@ -295,21 +250,23 @@ class ValidFrameReader:
     def __len__(self) -> int:
         return len(self.frames)
 
+    def blocks(self, valid_frame_indices: range) -> Iterator[tuple[range, Float32Array]]:
+        """Yield a few of these indices at a time, with their (n, y, x) images in counts."""
+        for block in blocks(self.movie, valid_frame_indices):
+            frames = self.frames[block.start : block.stop]
+            runs = np.split(frames, np.flatnonzero(np.diff(frames) != 1) + 1)
+            images = [read_counts(self.movie, range(run[0], run[-1] + 1)) for run in runs]
+            yield block, images[0] if len(images) == 1 else np.concatenate(images)
+
     def images(self, valid_frame_indices: range) -> Iterator[Float32Array]:
         """Yield the (y, x) image at each of these indices, in counts."""
-        frames = self.frames[valid_frame_indices.start : valid_frame_indices.stop]
-        for run in np.split(frames, np.flatnonzero(np.diff(frames) != 1) + 1):
-            for block in blocks(self.movie, range(run[0], run[-1] + 1)):
-                yield from read_counts(self.movie, block)
+        for _, images in self.blocks(valid_frame_indices):
+            yield from images
 
     def map(
-        self, function: Callable[[range], _Output], stage: str, parts: Sequence[range] | None = None
+        self, function: Callable[[range], _Output], stage: str, parts: Sequence[range]
     ) -> Iterator[_Output]:
-        """Apply `function` on threads to each of `parts`, and yield the results in order.
-
-        The parts are ranges of valid frame indices; by default, blocks that cover them all.
-        """
-        parts = blocks(self.movie, range(len(self))) if parts is None else parts
+        """Apply `function` on threads to ranges of indices, and yield the results in order."""
         return map_on_threads(
             function, parts, stage=stage, threads=self.threads, progress=self.progress
         )

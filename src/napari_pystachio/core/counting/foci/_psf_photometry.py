@@ -4,26 +4,18 @@ Fitted fluxes are put on the scale of the paper's aperture, so that an Isingle c
 the methods. Here `Traces.frame` holds valid frame indices.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy
 
-from ...base import BoolArray, Float32Array, FloatArray, IntArray
+from ...base import BoolArray, FloatArray, IntArray, concatenated_ranges
 from ...imaging import INTENSITY, measure_apertures
-from ._least_squares import (
-    APERTURE_RESIDUAL,
-    DARK_VARIANCE,
-    EXTRAPOLATED,
-    FLUX,
-    LOCATED,
-    NEIGHBOUR,
-    SAME_SPOT_DISTANCE,
-)
+from ._least_squares import APERTURE_RESIDUAL, DARK_VARIANCE, FLUX, SCORES
+from ._neighbours import EXTRAPOLATED, LOCATED, NEIGHBOUR, NO_SLOT, SpotsToFit
 from ._photometer import Photometer, ValidFrameReader
 from ._traces import RowsByFrame, SpotsByFrame, Traces, trace_blocks
 
+_STAGE = "Measuring traces"
 _RUN_FRAMES = 32  # measured in order, each starting from the fluxes of the one before
 _MAX_PASSES = 6  # over a run's first frame; each leaves under half of the error in a crowded field
 _PASS_TOLERANCE = 0.1  # the mean change of the fluxes, in standard errors, that ends those passes
@@ -79,35 +71,31 @@ def measure(
     columns = FLUX, DARK_VARIANCE, APERTURE_RESIDUAL
     fits = {column: np.full_like(traces.x, np.nan) for column in columns}
 
-    def fit(valid_frame_index: int, image: Float32Array, rows: IntArray) -> None:
-        series_index = traces.series_of(rows)
-        own = np.column_stack([traces.x[rows], traces.y[rows], widths[series_index]])
-        resting = np.flatnonzero(~shape_unknown[series_index] & traces.located[rows])
-        others = own[:0] if neighbours is None else neighbours.at(valid_frame_index)
-        if len(others) and len(resting):
-            distance = scipy.spatial.KDTree(own[resting, :2]).query(others[:, :2])[0]
-            others = others[distance > SAME_SPOT_DISTANCE * photometer.sigma]
-        roles = np.full(len(rows) + len(others), NEIGHBOUR)
-        roles[: len(rows)] = np.where(traces.located[rows], LOCATED, EXTRAPOLATED)
-        spots, estimates = np.concatenate([own, others]), np.full(len(roles), np.nan)
-        starts_run = valid_frame_index % _RUN_FRAMES == 0
-        if not starts_run:
-            before = np.maximum(rows[resting] - 1, 0)
-            follows = (traces.frame[before] == valid_frame_index - 1) & (
-                rows[resting] > traces.offsets[series_index[resting]]
-            )
-            estimates[resting[follows]] = fits[FLUX][before[follows]]
-        for _ in range(_MAX_PASSES if starts_run else 1):
-            fitted = photometer.fit(image, spots, roles, estimates=estimates)
-            change = np.abs(fitted[resting, FLUX] - np.nan_to_num(estimates[resting]))
-            change /= np.sqrt(fitted[resting, DARK_VARIANCE])
-            if np.nansum(change) <= _PASS_TOLERANCE * len(resting):
-                break
-            estimates[resting] = fitted[resting, FLUX]
-        for column, values in fits.items():
-            values[rows] = fitted[: len(rows), column]
+    schedule, n_resting = RowsByFrame(traces.frame), np.count_nonzero(~shape_unknown)
+    slot_of_trace = np.where(shape_unknown, NO_SLOT, np.cumsum(~shape_unknown) - 1)
 
-    _in_each_frame(reader, traces, fit)
+    def fit_run(run: range) -> None:
+        rows = schedule.rows(run.start, run.stop).astype(np.intp)
+        if not len(rows):
+            return
+        own = schedule.offsets(run.start, run.stop)
+        others, other = neighbours.within(run) if neighbours else (np.zeros((0, 3)), 0 * own)
+        # In each frame the samples come first, and then the neighbours.
+        offsets = own + other
+        places = concatenated_ranges(offsets[:-1], own[1:] + other[:-1])
+        trace, located = traces.series_of(rows), traces.located[rows]
+        spots, roles = np.empty((offsets[-1], 3)), np.full(offsets[-1], NEIGHBOUR, np.int8)
+        slots = np.full(offsets[-1], NO_SLOT)
+        spots[places] = np.column_stack([traces.x[rows], traces.y[rows], widths[trace]])
+        roles[places] = np.where(located, LOCATED, EXTRAPOLATED)
+        slots[places] = np.where(located, slot_of_trace[trace], NO_SLOT)
+        spots[roles == NEIGHBOUR] = others
+        targets = SpotsToFit(spots, roles, roles != NEIGHBOUR, slots, np.full(n_resting, np.nan))
+        fitted = _fit_in_order(reader, photometer, run, offsets, targets)
+        for column, values in fits.items():
+            values[rows] = fitted[places, column]
+
+    list(reader.map(fit_run, _STAGE, _runs(reader)))
     scale = _ApertureScale(photometer, traces, fits, widths)
     factors, scale_error = scale.factors()
     # Each block is read before it is overwritten.
@@ -124,38 +112,47 @@ def read_apertures(reader: ValidFrameReader, traces: Traces, aperture: tuple[int
     `aperture` is the circle's radius and the square's half width, px.
     """
     intensity = np.full(len(traces), np.nan)
+    schedule = RowsByFrame(traces.frame)
 
-    def read(_: int, image: Float32Array, rows: IntArray) -> None:
-        measured = measure_apertures(
-            image, traces.x[rows].astype(float), traces.y[rows].astype(float), *aperture
-        )
-        intensity[rows] = measured[:, INTENSITY]
+    def read_run(run: range) -> None:
+        if len(schedule.rows(run.start, run.stop)):
+            for index, image in zip(run, reader.images(run), strict=True):
+                rows = schedule.rows(index, index + 1)
+                x, y = traces.x[rows].astype(float), traces.y[rows].astype(float)
+                intensity[rows] = measure_apertures(image, x, y, *aperture)[:, INTENSITY]
 
-    _in_each_frame(reader, traces, read)
+    list(reader.map(read_run, _STAGE, _runs(reader)))
     return replace(traces, intensity=intensity)
 
 
-def _in_each_frame(
-    reader: ValidFrameReader, traces: Traces, work: Callable[[int, Float32Array, IntArray], None]
-) -> None:
-    """Call `work` with each valid frame index, its image and its rows, on any thread.
-
-    The frames of each run of `_RUN_FRAMES` come in order, on one thread.
-    """
-    schedule = RowsByFrame(traces.frame)
-
-    def in_block(block: range) -> None:
-        if len(schedule.rows(block.start, block.stop)):
-            for valid_frame_index, image in zip(block, reader.images(block), strict=True):
-                work(
-                    valid_frame_index,
-                    image,
-                    schedule.rows(valid_frame_index, valid_frame_index + 1).astype(np.intp),
-                )
-
+def _runs(reader: ValidFrameReader) -> list[range]:
     frames = range(len(reader))
-    runs = [frames[start : start + _RUN_FRAMES] for start in frames[::_RUN_FRAMES]]
-    list(reader.map(in_block, "Measuring traces", runs))
+    return [frames[start : start + _RUN_FRAMES] for start in frames[::_RUN_FRAMES]]
+
+
+def _fit_in_order(
+    reader: ValidFrameReader,
+    photometer: Photometer,
+    run: range,
+    offsets: IntArray,
+    targets: SpotsToFit,
+) -> FloatArray:
+    """The (n_targets, n_columns) fits in a `run` of frames, whose first is fitted repeatedly."""
+    fitted = np.full((offsets[-1], SCORES.start), np.nan)
+    resting = np.flatnonzero(targets.slots[: offsets[1]] != NO_SLOT)
+    for block, images in reader.blocks(run):
+        edges = offsets[block.start - run.start : block.stop - run.start + 1]
+        if block.start == run.start and len(resting):
+            for _ in range(_MAX_PASSES):
+                before = np.nan_to_num(fitted[resting, FLUX])
+                photometer.fit_images(images[:1], edges[:2], targets, fitted)
+                flux, variance = fitted[resting, FLUX], fitted[resting, DARK_VARIANCE]
+                change = np.nansum(np.abs(flux - before) / np.sqrt(variance))
+                if change <= _PASS_TOLERANCE * len(resting):
+                    break
+            images, edges = images[1:], edges[1:]
+        photometer.fit_images(images, edges, targets, fitted)
+    return fitted
 
 
 class _ApertureScale:

@@ -12,7 +12,7 @@ import scipy
 
 from ...base import COUNTS, Check, CheckSpec, FloatArray, IntArray, cells_at
 from ...stats import check_recovery
-from ._least_squares import SAME_SPOT_DISTANCE
+from ._neighbours import SAME_SPOT_DISTANCE
 from ._photometer import Photometer
 from ._still_foci import MeanImage, non_maximum_suppression, refit_spots
 
@@ -108,7 +108,7 @@ def _measure_added(
     photometer, mean = field.photometer, field.mean
     added = np.insert(places, 2, np.median(field.spots[:, 2]), axis=1)
     fluxes = intensities / photometer.aperture_fraction(added[:, 2])
-    signal = photometer.render(np.zeros_like(mean.image), added, fluxes)
+    signal = photometer.psf.render(mean.image.shape, added, fluxes)
     lit = signal > 0
     shot_noise = np.sqrt(photometer.noise.gain * signal[lit] / mean.n_frames)
     signal[lit] = rng.normal(signal[lit], shot_noise)

@@ -16,16 +16,8 @@ import scipy
 from ...base import BoolArray, Float32Array, FloatArray, Progress, map_brief_tasks
 from ...stats import MAD_TO_SD
 from ._field_psf import is_field, refit_psf
-from ._least_squares import (
-    EXTRAPOLATED,
-    FLUX,
-    INFORMATION,
-    LOCATED,
-    MIN_SEPARATION,
-    SAME_SPOT_DISTANCE,
-    SCORES,
-    VARIANCE,
-)
+from ._least_squares import FLUX, INFORMATION, SCORES, VARIANCE
+from ._neighbours import EXTRAPOLATED, LOCATED, MIN_SEPARATION, SAME_SPOT_DISTANCE, SpotsToFit
 from ._peak_search import (
     BACKGROUND_BOX_SIDES,
     FilterResponse,
@@ -144,10 +136,11 @@ def _search_runs(
     ]
 
     def add(mean: MeanImage, flux: FloatArray, frames: int) -> None:
-        np.add(residual, frames * (mean.image - np.float32(photometer.noise.level)), out=residual)
-        photometer.render(residual, mean.drifted(spots), -frames * flux)
-        photometer.render(known, mean.drifted(spots), frames * flux)
-        photometer.render(known, mean.removed[:, :3], frames * mean.removed[:, 3])
+        foci = photometer.psf.render(residual.shape, mean.drifted(spots), frames * flux)
+        residual[:] += frames * (mean.image - np.float32(photometer.noise.level)) - foci
+        known[:] += foci
+        if len(removed := mean.removed):
+            known[:] += photometer.psf.render(known.shape, removed[:, :3], frames * removed[:, 3])
 
     n_early = _count_early(means)
     runs = [range(n_early), *([k] for k in range(n_early, len(means)))]
@@ -306,7 +299,7 @@ def _are_point_like(
     typical = np.abs(logs - _typical_log_width(logs)) < np.log(_MAX_WIDTH_RATIO)
     points, others = (
         scipy.ndimage.map_coordinates(
-            photometer.render(np.zeros(shape, np.float32), spots[some], flux[some]),
+            photometer.psf.render(shape, spots[some], flux[some]),
             spots[:, 1::-1].T,
             order=0,
             mode="nearest",
@@ -360,23 +353,8 @@ def _refine_spots(
     """
     max_step = _MAX_STEP * [photometer.sigma, photometer.sigma, 1]
     needs_fit = np.ones(len(spots), bool)
-
-    def refit(k: int) -> None:
-        mean, fit = means[k], fits[k]
-        flux, is_new = _lit_fluxes(fit), fit[:, VARIANCE] == 0
-        fitted = photometer.fit(
-            mean.image,
-            mean.drifted(spots),
-            np.where(is_new | (flux > 0), LOCATED, EXTRAPOLATED),
-            wanted=needs_fit,
-            estimates=np.where(is_new, np.nan, flux),
-            n_frames=mean.n_frames,
-            with_scores=True,
-        )
-        np.copyto(fit, np.where(np.isfinite(fitted), fitted, 0), where=needs_fit[:, None])
-
     for step in range(_MAX_ITERATIONS):
-        map_brief_tasks(refit, range(len(means)), threads)
+        _refit_fluxes(means, photometer, spots, fits, needs_fit, threads)
         z_score = _z_scores(means, fits).max(axis=0)
         kept = non_maximum_suppression(spots[:, :2], z_score, _MERGE_DISTANCE * photometer.sigma)
         kept &= z_score > (_MIN_THRESHOLD_FRACTION * threshold if step >= _MIN_ITERATIONS else 0)
@@ -397,6 +375,31 @@ def _refine_spots(
         spots = np.column_stack([spots[:, :2] + move[:, :2], np.exp(logs + move[:, 2])])[kept]
         fits, needs_fit = fits[:, kept], near < _INTERACTION_RADIUS * photometer.sigma
     return spots[kept], fits[:, kept]
+
+
+def _refit_fluxes(
+    means: list[MeanImage],
+    photometer: Photometer,
+    spots: FloatArray,
+    fits: FloatArray,
+    wanted: BoolArray,
+    threads: int,
+) -> None:
+    """Update the `fits` of the `wanted` spots in each mean, with the others subtracted."""
+    flux, is_new = _lit_fluxes(fits), fits[..., VARIANCE] == 0
+    placed = spots + np.array([[[*mean.offset, 0]] for mean in means], float)
+    roles = np.where(is_new | (flux > 0), LOCATED, EXTRAPOLATED).astype(np.int8, order="C")
+    estimates = np.ascontiguousarray(np.where(is_new, np.nan, flux))
+    slots, offsets = np.arange(len(spots)), np.array([0, len(spots)])
+    fitted = np.full(fits.shape, np.nan)
+
+    def refit(k: int) -> None:
+        targets = SpotsToFit(np.ascontiguousarray(placed[k]), roles[k], wanted, slots, estimates[k])
+        photometer.fit_images(means[k].image[None], offsets, targets, fitted[k], means[k].n_frames)
+
+    map_brief_tasks(refit, range(len(means)), threads)
+    fitted = fitted[:, wanted]
+    fits[:, wanted] = np.where(np.isfinite(fitted), fitted, 0)
 
 
 def _shrink_log_widths(values: FloatArray, variances: FloatArray) -> FloatArray:

@@ -98,20 +98,22 @@ def _int32_if_possible(integers: IntArray) -> IntArray:
     return integers.astype(np.int32, copy=False) if fits else integers
 
 
-def trace_blocks(offsets: IntArray) -> Iterator[tuple[slice, slice]]:
-    """Split traces into blocks of about `_BLOCK_SAMPLES` samples, without cutting any trace.
+def trace_blocks(offsets: IntArray, size: int | None = None) -> Iterator[tuple[slice, slice]]:
+    """Split traces into blocks of about `size` samples, without cutting any trace.
 
     Parameters
     ----------
     offsets : (n_traces + 1,) int
         As in `Ragged`.
+    size : int, optional
+        By default `_BLOCK_SAMPLES`.
 
     Yields
     ------
     traces, rows : slice
         The traces of one block, and their rows.
     """
-    cuts = np.searchsorted(offsets, np.arange(0, offsets[-1], _BLOCK_SAMPLES))
+    cuts = np.searchsorted(offsets, np.arange(0, offsets[-1], size or _BLOCK_SAMPLES))
     for first, stop in pairwise(np.union1d(cuts, len(offsets) - 1).tolist()):
         yield slice(first, stop), slice(int(offsets[first]), int(offsets[stop]))
 
@@ -233,6 +235,11 @@ class RowsByFrame:
         is_sorted = np.all(valid_frame_indices[1:] >= valid_frame_indices[:-1])
         self._order = None if is_sorted else _counting_sort(valid_frame_indices, self._edges)
 
+    def offsets(self, start: int, stop: int) -> IntArray:
+        """Where each frame from `start` to `stop`, inclusive, begins in ``rows(start, stop)``."""
+        edges = self._edges[np.minimum(np.arange(start, stop + 1), len(self._edges) - 1)]
+        return np.asarray(edges - edges[0])
+
     def rows(self, start: int, stop: int) -> IntArray:
         """The rows of the frames from `start` up to `stop`, in order of frame."""
         last = len(self._edges) - 1
@@ -261,9 +268,9 @@ class SpotsByFrame:
     def __init__(self, valid_frame_indices: IntArray, x: FloatArray, y: FloatArray) -> None:
         self._schedule, self._x, self._y = RowsByFrame(valid_frame_indices), x, y
 
-    def at(self, valid_frame_index: int) -> FloatArray:
-        """The (n, 3) spots of one frame: x, y and a relative width of 1."""
-        rows = self._schedule.rows(valid_frame_index, valid_frame_index + 1)
+    def within(self, frames: range) -> tuple[FloatArray, IntArray]:
+        """The (n, 3) spots of some frames, with a width of 1, and their (n_frames + 1,) offsets."""
+        rows = self._schedule.rows(frames.start, frames.stop)
         spots = np.ones((len(rows), 3))
         spots[:, 0], spots[:, 1] = self._x[rows], self._y[rows]
-        return spots
+        return spots, self._schedule.offsets(frames.start, frames.stop)

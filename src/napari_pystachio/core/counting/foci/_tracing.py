@@ -320,7 +320,9 @@ def _background(
 ) -> FloatArray:
     """(y, x) the mean of the first frames with the fitted foci subtracted, counts."""
     count, traces = min(BACKGROUND_FRAMES, len(reader)), measured.traces
-    mean = np.asarray(sum(reader.images(range(count))) / count, np.float32)
+    mean = np.asarray(
+        sum(each.sum(axis=0) for _, each in reader.blocks(range(count))) / count, np.float32
+    )
     rows = np.flatnonzero((traces.frame < count) & traces.located)
     spots = np.column_stack([traces.x[rows], traces.y[rows], widths[traces.series_of(rows)]])
-    return photometer.render(mean, spots, measured.flux[rows] / -count)
+    return mean - photometer.psf.render(mean.shape, spots, measured.flux[rows] / count)
