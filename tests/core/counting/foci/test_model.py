@@ -79,9 +79,7 @@ def test_a_saturated_focus_is_one_row_and_flagged(film):
 
 
 def test_a_movie_without_noise(photometer):
-    frame = photometer().render(
-        np.full((60, 60), 100, np.float32), np.c_[GRID, np.ones(9)], LIGHT[0]
-    )
+    frame = 100 + photometer().psf.render((60, 60), np.c_[GRID, np.ones(9)], LIGHT[0])
     fading = 100 + (frame - 100) * np.linspace(1, 0.9, 6, dtype=np.float32)[:, None, None]
     traces = foci_of(fading).traces
     assert sorted(traces.intensity[traces.frame == 0]) == pytest.approx(sorted(LIGHT[0]), rel=0.01)

@@ -32,7 +32,7 @@ def measured(film, photometer, widths=None):
 def test_spots_are_drawn_as_by_bilinear_interpolation_in_the_table(shape):
     v, u = np.mgrid[-64:65, -64:65] / OVERSAMPLING
     radius = np.hypot(u + v / 2, v)  # a slanted PSF with rings needs many products
-    psf = TabulatedPsf((np.exp(-radius * 1.2) * np.cos(2 * radius) ** 2).astype(np.float32))
+    psf = TabulatedPsf((np.exp(-(radius**2) / 6) * np.cos(radius) ** 2).astype(np.float32))
     assert psf.profiles.shape[1] > 1
     rng, (y, x) = np.random.default_rng(0), np.indices(shape)
     for spot in rng.uniform([-6, -6, 0.6], [shape[1] + 5, shape[0] + 5, 1], (30, 3)):
