@@ -13,6 +13,8 @@ from napari_pystachio.plugin._picking import picker_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::napari_pystachio.core.AnalysisWarning")
 
+DECISIONS = "cell_results/cell_decisions.tsv"
+
 
 def drag(app, plot, start, end):
     start, end = (QPoint(round(plot.x_of(frame)), plot.height() // 2) for frame in (start, end))
@@ -24,7 +26,7 @@ def drag(app, plot, start, end):
 def test_decisions_are_saved_as_they_are_made_and_load_with_their_movie(
     app, analysed, movie_file, blank_pictures
 ):
-    file, browser = movie_file.with_name("cell_decisions.tsv"), app.review(analysed)
+    file, browser = movie_file.parent / DECISIONS, app.review(analysed)
     rejected = browser.queue.molecule
     app.key("r")
     assert pd.read_csv(file, sep="\t")["verdict"].tolist() == ["rejected"]
@@ -108,7 +110,7 @@ def test_the_cursor_zoom_and_range_of_frames(app, analysed, movie_file):
     drag(app, plot, 39.5, 29.5)
     lengths = app.caught_up(analysed).tables["diff_coeff_data"].set_index("trajectory")["length"]
     assert lengths[molecule] == 27 and (lengths.drop(molecule) == 37).all()
-    saved = pd.read_csv(movie_file.with_name("cell_decisions.tsv"), sep="\t")
+    saved = pd.read_csv(movie_file.parent / DECISIONS, sep="\t")
     assert saved["last_frame"].tolist() == [29] and "to frame 29" in browser.verdict.text()
     browser.buttons["Zoom in"].click()
     assert np.ptp(plot.view) == 37 / 2 and plot.view[0] < 20 < plot.view[1]
@@ -130,7 +132,7 @@ def test_a_count_refers_to_the_first_chosen_frame(app, tmp_path):
     assert app.caught_up(widget).tables["stoichiometry_data"]["stoichiometry"][0] == 2
     with pytest.raises(core.InputError, match="No fluorophore is left"):
         queue.use_frames(150, 199)
-    assert (tmp_path / "t_decisions.tsv").exists()
+    assert (tmp_path / "t_results/t_decisions.tsv").exists()
 
 
 def test_fret_has_the_colours_of_its_dyes_and_honours_a_range(app, tmp_path):

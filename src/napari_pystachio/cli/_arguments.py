@@ -31,7 +31,8 @@ TASKS, separated by commas:
 {tasks}
 
 ROOT is a movie, with or without its extension; a table from another program; or, for a batch,
-a folder or a quoted pattern. Results are written beside it, or in output_dir.
+a folder or a quoted pattern. Results are written beside it; with an experiment, into a folder
+ROOT_results there; or in output_dir.
 
 Example: pystachio track,postprocess cell.tif pixel_size=0.08 frame_time=0.005"""
 _TASKS = {

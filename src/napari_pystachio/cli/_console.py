@@ -10,6 +10,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
+from ..core import io
 from ..core.base import Note, Progress
 from ..core.native import on_compiling
 from ..core.settings import as_text, in_effect
@@ -97,3 +98,11 @@ def print_written(paths: Sequence[Path]) -> None:
         say(f"Wrote {', '.join(path.name for path in paths)} in {paths[0].parent.resolve()}")
     else:
         say(f"Wrote {len(paths)} files in {first.parent.resolve()}; start with {first.name}")
+
+
+def print_places(roots: Sequence[Path]) -> None:
+    """Say where the movies of a batch have their own results, given the ROOT of each."""
+    in_folders = [root for root in roots if root == io.places_of(root)[1]]
+    if in_folders:
+        count = f"{len(in_folders)} of {len(roots)} movies"
+        say(f"{count} have their own files in a folder beside them, as in {in_folders[0].parent}")

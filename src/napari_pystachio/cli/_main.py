@@ -18,6 +18,7 @@ from ..core.workflow import (
     output_root,
     process,
     run_batch,
+    saved_root,
     simulate_study,
     simulate_to_files,
     write_sample_sheet,
@@ -25,7 +26,7 @@ from ..core.workflow import (
 from ..figures import render_files
 from . import INTERRUPTED
 from ._arguments import STUDY_COMMANDS, Request, help_text, parse, usage
-from ._console import print_analysis, print_notes, print_written, progress_bar, say
+from ._console import print_analysis, print_notes, print_places, print_written, progress_bar, say
 from ._painter import started_painter
 from ._viewer import open_napari, why_no_window
 
@@ -105,7 +106,6 @@ def _run(request: Request, alone: bool) -> int:
             status, written = _run_batch(request, tasks)
         else:
             written = _run_one(request, tasks, alone)
-        print_written(written)
         shown = written[-1]
         if request.settings.general.display_figures:
             _display(next(path for path in written if path.suffix == ".html"))
@@ -117,8 +117,9 @@ def _run(request: Request, alone: bool) -> int:
 def _simulate(request: Request) -> Request:
     """Write the simulation, and return the request as it applies to that movie."""
     settings = request.settings
+    root = output_root(request.root, settings.replace(experiment=None))  # a movie is no result
     with progress_bar() as progress:
-        made, written = simulate_to_files(output_root(request.root, settings), settings, progress)
+        made, written = simulate_to_files(root, settings, progress)
     frames, height, width = made.movie.shape
     spots = made.truth["trajectory"].nunique()
     say(
@@ -144,6 +145,9 @@ def _run_one(request: Request, tasks: list[str], alone: bool) -> list[Path]:
         render, begin = (painter.render, painter.begin) if painter else (render_files, None)
         analysis, written = process(root, tasks, settings, progress, render, after_step=begin)
     print_analysis((analysis.movie_path or root).name, analysis)
+    print_written(written)
+    if io.has_results(other := io.other_place(io.root_of(written[-1]))):
+        say(f"The results {io.describe_place(other)} are older, and were left as they are.")
     return written
 
 
@@ -156,6 +160,8 @@ def _run_batch(request: Request, tasks: list[str]) -> tuple[int, list[Path]]:
     with progress_bar() as progress:
         batch = run_batch(request.root, tasks, request.settings, progress, render_files, announce)
     print_analysis(f"All of {request.root}", batch.pooled)
+    print_written(batch.written)
+    print_places(batch.roots)
     return _FAILED if batch.failures else 0, batch.written
 
 
@@ -166,9 +172,10 @@ def _display(report: Path) -> None:
 
 
 def _view(request: Request, summary: Path | None) -> None:
-    saved = io.summary_path(output_root(request.root, request.settings))
-    if summary is None and saved.exists() and "simulate" not in request.tasks:
-        summary = saved
+    if summary is None and "simulate" not in request.tasks:
+        saved = saved_root(request.root, output_root(request.root, request.settings))
+        summary = io.summary_path(saved) if io.summary_path(saved).exists() else None
+        print_notes(io.superseded_notes(saved))
     target = summary or _viewable(request.root)
     if obstacle := why_no_window():
         say(f"{obstacle} To see it there: pystachio app {_quoted(target.resolve())}")

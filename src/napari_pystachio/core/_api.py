@@ -223,15 +223,31 @@ def write_tracks(
 
 
 def save_analysis(analysis: Analysis, root: _Path) -> None:
-    """Write `ROOT_summary.json` and every table, all or none."""
-    out = io.root_of(Path(root))
-    extras = workflow.exported_files(analysis, analysis.settings.general.export, out)
+    """Write `ROOT_summary.json` and every table, all or none.
+
+    Parameters
+    ----------
+    analysis : Analysis
+    root : path
+        If the analysis has an `experiment` and no `output_dir`, the files go into the folder
+        `ROOT_results`. To choose their place exactly, give the path of the `_summary.json`.
+    """
+    path, general = Path(root), analysis.settings.general
+    is_exact = general.output_dir or path.name.lower().endswith("_summary.json")
+    out = io.root_of(path) if is_exact else workflow.output_root(path, analysis.settings)
+    extras = workflow.exported_files(analysis, general.export, out)
     io.save_analysis(analysis, out, extras)
 
 
 def load_analysis(root: _Path) -> Analysis:
-    """Read back a saved analysis, given ROOT or its `_summary.json`."""
-    return io.load_analysis(io.root_of(Path(root)))
+    """Read back a saved analysis, given ROOT, its `_summary.json` or its results folder.
+
+    If ROOT has results both beside it and in `ROOT_results`, the newer ones are read.
+    """
+    saved = io.find_results(Path(root))
+    analysis = io.load_analysis(saved)
+    warn_of(io.superseded_notes(saved))
+    return analysis
 
 
 def settings_or_default(settings: Settings | None) -> Settings:

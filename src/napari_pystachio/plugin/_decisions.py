@@ -26,11 +26,15 @@ def refitted_steps() -> set[str]:
 
 
 def roots_of(dataset: Dataset) -> list[Path]:
-    """Where the dataset's decisions are kept: beside its movie, or failing that its results."""
+    """Where the dataset's decisions go: its movie's results folder, or failing that its results.
+
+    Those in the other place of each ROOT, such as beside the movie, are read too.
+    """
     movie = dataset.inputs.movie
     path = dataset.analysis.movie_path if movie is None else movie.path
-    beside_movie = io.root_of(path) if path and path.exists() else None
-    return [root.resolve() for root in (beside_movie, dataset.saved_as) if root is not None]
+    source = io.root_of(path) if path and path.exists() else dataset.saved_as
+    roots = source and io.places_of(source)[1], dataset.saved_as
+    return [root.resolve() for root in roots if root is not None]
 
 
 def recording_of(analysis: Analysis) -> io.Recording:

@@ -3,9 +3,9 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from ..core.settings import EXPERIMENTS, Settings
+from ..core.settings import Settings
 from ..core.steps import Analysis
-from ..core.workflow import steps_for
+from ..core.workflow import other_experiments_steps, steps_for
 from ._dataset import Dataset
 
 _TRACKING = ("detection", "linking")
@@ -51,6 +51,6 @@ def steps_shown(settings: Settings) -> Collection[str] | None:
     """The steps whose results belong to the chosen experiment, or None (all) if there is none."""
     if settings.general.experiment is None:
         return None
-    answering = {step for experiment in EXPERIMENTS.values() for step in experiment.steps}
-    others = answering.difference(steps_for(["postprocess"], settings))
-    return set(steps_for([None, "track", "postprocess", "compare"])) - others
+    return set(steps_for([None, "track", "postprocess", "compare"])) - other_experiments_steps(
+        settings
+    )

@@ -6,16 +6,18 @@ from pathlib import Path
 from typing import Any
 
 import napari
+from napari.utils.notifications import show_info, show_warning
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QApplication, QInputDialog
 
 from ..core import io
-from ..core.base import InputError
+from ..core.base import InputError, has_checksum
 from ..core.settings import Settings
 from ..core.tracking import Tracks
 from ..core.workflow import with_curation
 from ._dataset import Dataset, tag_in
 from ._decisions import applied_in, refitted_steps
+from ._keys import VIEWER_KEYS, omit
 from ._layers.building import LayerData
 from ._layers.opening import layers_of_movie, layers_of_summary, layers_of_table
 from ._session import session_of
@@ -45,13 +47,16 @@ def _read_one(path: Path) -> list[LayerData]:
     if viewer is not None and is_study(path):
         session_of(viewer).open_widget("Study").open(path.absolute())
         return _NO_LAYERS
+    if io.is_results_folder(path):
+        root = io.root_of(path)
+        if io.summary_path(root).is_file():
+            return _read_summary(io.summary_path(root))
+        path = io.find_movie(io.other_place(root))  # the folder holds only its review
     if path.name.lower().endswith(_SUMMARY):
-        layers = open_summary(path)
-        if viewer is not None:
-            QTimer.singleShot(0, lambda: viewer.layers and session_of(viewer).open_widget())
-        return layers
+        return _read_summary(path)
     if path.is_dir() or path.suffix.lower() in io.MOVIE_SUFFIXES:
-        return _read_movie(path, settings)
+        layers = _read_movie(path, settings)
+        return _saved_layers(path, _dataset_of(layers), settings) or layers
     if viewer is not None and not io.table_kind(path):
         session_of(viewer).open_widget("Stoichiometry").open_traces(path)
         return _NO_LAYERS
@@ -59,6 +64,38 @@ def _read_one(path: Path) -> list[LayerData]:
     layers, notes = layers_of_table(path, settings, next(iter(datasets), None))
     _dataset_of(layers).saved_as = io.root_of(path)
     notify(notes)
+    return layers
+
+
+def _read_summary(path: Path) -> list[LayerData]:
+    layers = open_summary(path)
+    if (viewer := napari.current_viewer()) is not None:
+        QTimer.singleShot(0, lambda: viewer.layers and session_of(viewer).open_widget())
+    return layers
+
+
+def _saved_layers(path: Path, opened: Dataset, settings: Settings) -> list[LayerData]:
+    """The layers of the current results of the movie that was opened from `path`, if it has any.
+
+    There are none if settings were typed for this movie, since saved results bring their own.
+    """
+    root, movie = io.find_results(path), opened.inputs.movie
+    summary = io.summary_path(root)
+    if movie is None or not summary.is_file():
+        return []
+    try:
+        sources = io.sources_of(root)
+        is_its_own = sources.movie == path.resolve() and has_checksum(movie, sources.movie_checksum)
+        if not is_its_own:
+            return []
+        if omit(settings.given, [*VIEWER_KEYS, *opened.opened_with]):
+            show_info(as_plain(f"This movie has saved results. To see them, open {summary}."))
+            return []
+        layers = _read_summary(summary)
+    except InputError as error:
+        show_warning(as_plain(f"The movie is shown without its saved results. {error}"))
+        return []
+    show_info(as_plain(f"Opened {path.name} with its results, saved {io.describe_place(root)}."))
     return layers
 
 
@@ -71,7 +108,7 @@ def open_summary(path: Path) -> list[LayerData]:
         for channel, curation in applied_in(analysis).items():
             dataset.analysis = with_curation(dataset.analysis, channel, curation)
         dataset.due = {Tracks.STEP} | (refitted_steps() & {step for _, step in analysis.steps})
-    notify(notes)
+    notify([*notes, *io.superseded_notes(root)])
     return layers
 
 

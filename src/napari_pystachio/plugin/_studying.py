@@ -94,7 +94,10 @@ class Study:
     ) -> Self:
         """Analyse the movies that are new, changed or reviewed since, and compare them all."""
         with _ONE_BATCH:
-            return cls.of(run_batch(source, None, settings, progress, render_files, announce))
+            outcome = run_batch(
+                source, None, settings, progress, render_files, announce, in_folders=True
+            )
+            return cls.of(outcome)
 
     @classmethod
     def of(cls, outcome: BatchOutcome) -> Self:

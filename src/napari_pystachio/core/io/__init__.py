@@ -1,6 +1,6 @@
 """Movies, tables, settings and results on disk."""
 
-from ._atomic import Content, check_writable, claim, write_files
+from ._atomic import Content, check_writable, claim, results_folder, roll_back, write_files
 from ._calibration_files import read_registration, read_z_calibration, registration_bytes
 from ._decision_files import (
     Recording,
@@ -15,14 +15,33 @@ from ._paths import (
     channel_files,
     existing,
     for_root,
+    is_results_folder,
     is_table_name,
+    places_of,
     relative,
     root_of,
 )
-from ._results import companions, load_analysis, load_note, save_analysis
+from ._places import (
+    current_root,
+    describe_place,
+    find_results,
+    has_results,
+    has_same_trajectories,
+    other_place,
+    superseded_notes,
+)
+from ._results import OnDisk, companions, load_analysis, load_note, save_analysis
 from ._sample_sheet import SHEET_NAME, SheetRow, read_sample_sheet
 from ._settings_files import portable, read_settings, settings_bytes
-from ._summary import TABLE_CHANGED, Sources, file_checksum, read_summary, sources_of, summary_path
+from ._summary import (
+    TABLE_CHANGED,
+    Sources,
+    file_checksum,
+    read_summary,
+    sources_of,
+    summary_path,
+    trajectories_changed,
+)
 from .movies._array_formats import is_zarr
 from .movies._finding import find_movie, has_preferred_twin
 from .movies._formats import is_movie_file, is_movie_folder, is_unread_movie
@@ -43,6 +62,7 @@ __all__ = [
     "TRACE_EXPORTS",
     "ChoiceNeeded",
     "Content",
+    "OnDisk",
     "Recording",
     "SheetRow",
     "Sources",
@@ -52,16 +72,22 @@ __all__ = [
     "check_writable",
     "claim",
     "companions",
+    "current_root",
     "decisions_path",
+    "describe_place",
     "existing",
     "file_checksum",
     "find_movie",
+    "find_results",
     "for_root",
     "has_preferred_twin",
+    "has_results",
+    "has_same_trajectories",
     "holds_traces",
     "is_movie_file",
     "is_movie_folder",
     "is_openable",
+    "is_results_folder",
     "is_table_name",
     "is_unread_movie",
     "is_zarr",
@@ -69,6 +95,8 @@ __all__ = [
     "load_note",
     "open_channels",
     "open_movie",
+    "other_place",
+    "places_of",
     "portable",
     "read_decisions",
     "read_image",
@@ -82,14 +110,18 @@ __all__ = [
     "recording_files",
     "registration_bytes",
     "relative",
+    "results_folder",
+    "roll_back",
     "root_of",
     "save_analysis",
     "settings_bytes",
     "simulation_keys",
     "sources_of",
     "summary_path",
+    "superseded_notes",
     "table_kind",
     "table_writer",
+    "trajectories_changed",
     "unapplied_decisions",
     "write_files",
     "write_simulated_mask",

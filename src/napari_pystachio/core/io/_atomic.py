@@ -22,6 +22,7 @@ from contextvars import ContextVar
 from pathlib import Path
 
 from ..base import InputError
+from ._paths import FOLDER_ENDING
 
 _LOCK_HELD_ERRORS = (errno.EACCES, errno.EAGAIN, errno.EDEADLK)
 
@@ -121,11 +122,13 @@ def claim(commit_file: Path) -> Iterator[None]:
     """Lock the group of files that `commit_file` completes, and roll back any unfinished change.
 
     It is re-entrant within one context. If another run holds the lock, it raises `InputError`.
+    It makes the folder, and removes a results folder again in which nothing was written.
     """
     if commit_file in _claimed.get():
         yield
         return
     with contextlib.ExitStack() as held:
+        held.enter_context(results_folder(commit_file.parent))
         check_writable(commit_file.parent)
         with _writing(commit_file):
             held.enter_context(
@@ -134,6 +137,29 @@ def claim(commit_file: Path) -> Iterator[None]:
             _recover(commit_file)
         held.callback(_claimed.reset, _claimed.set(_claimed.get() | {commit_file}))
         yield
+
+
+@contextlib.contextmanager
+def results_folder(folder: Path) -> Iterator[None]:
+    """If `folder` is a new results folder, make it, and remove it on exit if it is still empty."""
+    with contextlib.ExitStack() as made:
+        if folder.name.endswith(FOLDER_ENDING):
+            with contextlib.suppress(OSError):
+                folder.mkdir()
+                made.callback(_remove_if_empty, folder)
+        yield
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with contextlib.suppress(OSError):
+        folder.rmdir()
+
+
+def roll_back(commit_file: Path) -> None:
+    """Restore a group of files that a killed run left half replaced, before they are read."""
+    if os.path.lexists(_hidden_path(commit_file, commit_file, "part")):
+        with claim(commit_file):
+            pass
 
 
 def write_files(files: Mapping[Path, Content], remove: Collection[Path] = ()) -> None:

@@ -16,7 +16,7 @@ from ..base import InputError
 from ..settings import ChannelSettings, Settings
 from ..steps import FIRST_DECISION_COLUMNS, WHOLE, Curation, file_label
 from ._atomic import claim, write_files
-from ._paths import beside
+from ._paths import beside, places_of
 from ._summary import file_checksum, read_summary
 from .tables._delimited import read_plain_table
 from .tables._writing import table_writer
@@ -56,9 +56,9 @@ def decisions_path(root: Path, channel: str) -> Path:
 
 
 def read_decisions(recording: Recording, *roots: Path) -> dict[str, Curation]:
-    """By channel, all the decisions on `recording` that are saved under any of `roots`."""
+    """By channel, all the decisions on `recording` in either place of any of `roots`."""
     found: dict[str, Curation] = {}
-    for root in dict.fromkeys(roots):
+    for root in dict.fromkeys(place for each in roots for place in places_of(each)):
         for channel in _CHANNELS:
             if (path := decisions_path(root, channel)).is_file():
                 rows = _read(path, root, recording)
@@ -97,7 +97,7 @@ def recording_of(summary: Mapping[str, Any]) -> Recording:
 
 
 def unapplied_decisions(root: Path, summary: Mapping[str, Any]) -> list[Path]:
-    """The files under `root` whose decisions are not those that its results were made with."""
+    """The files, in either place, with decisions that the results under `root` do not follow."""
     saved, applied = read_decisions(recording_of(summary), root), summary.get("decisions")
     if applied is not None:
         now = {channel: curation.fingerprint for channel, curation in saved.items()}
@@ -107,10 +107,15 @@ def unapplied_decisions(root: Path, summary: Mapping[str, Any]) -> list[Path]:
         changed = [
             name
             for name in saved
-            if checksums.get(file_label(name, DECISIONS))
-            != file_checksum(decisions_path(root, name))
+            if [checksums.get(file_label(name, DECISIONS))]
+            != list(map(file_checksum, _decision_files(root, name)))
         ]
-    return [decisions_path(root, channel) for channel in changed]
+    return [(_decision_files(root, name) or [decisions_path(root, name)])[-1] for name in changed]
+
+
+def _decision_files(root: Path, channel: str) -> list[Path]:
+    paths = (decisions_path(place, channel) for place in places_of(root))
+    return [path for path in paths if path.is_file()]
 
 
 def _read(path: Path, root: Path, otherwise: Recording) -> pd.DataFrame:

@@ -6,6 +6,7 @@ import pandas as pd
 
 from ..base import Calibration, InputError, Note
 from ._atomic import write_files
+from ._paths import is_results_folder
 from .movies._formats import is_movie_file, is_movie_folder, is_unread_movie
 from .movies._suffixes import MOVIE_SUFFIXES
 from .tables._importing import table_kind
@@ -53,7 +54,7 @@ def write_table(
 def is_openable(path: Path) -> bool:
     """Whether `path` looks like a movie, a table of spots or traces, or a saved analysis."""
     if path.is_dir():
-        return is_movie_folder(path)
+        return is_results_folder(path) or is_movie_folder(path)
     by_name = path.name.lower().endswith("_summary.json") or is_movie_file(path)
     by_name = by_name or is_unread_movie(path)  # so that the user is told what to install
     # A MATLAB file of an unknown kind is claimed too, so that its refusal gives the cause.

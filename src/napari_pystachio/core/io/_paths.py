@@ -1,6 +1,7 @@
 """File names derived from a movie's ROOT, and finding stored paths after a folder has moved.
 
-ROOT is the path of a movie without its extension. Its results are named ``ROOT_<ending>``.
+ROOT is the path of a movie without its extension. Its results are named ``ROOT_<ending>``, and
+lie beside it or in its results folder, ``ROOT_results``.
 """
 
 import contextlib
@@ -21,19 +22,60 @@ TABLE_SUFFIXES = (
     *(".traces", ".json", ".json.gz", ".json.zip", ".smd"),
 )
 _OWN_ENDINGS = ("_summary.json", "_trajectories.tsv", "_spots.tsv")
+FOLDER_ENDING = "_results"
+# One of these shows that a folder with that ending is ours, and not one that a user named so.
+_FOLDER_MARKS = ("summary.json", "report.html", "decisions.tsv")
 
 _ROOT_PLACEHOLDER = "{root}"
 _MAX_LEVELS_UP = 2  # as from results/condition to the folder of an experiment
 
 
 def root_of(path: Path) -> Path:
-    """ROOT: a movie's or table's path without its extension, or without our file's ending."""
+    """ROOT: a movie's or table's path without its extension, or without our file's ending.
+
+    For a results folder, it is the ROOT of the files in it.
+    """
     if path.name in ("", ".."):
         path = path.resolve()
+    if is_results_folder(path):
+        return _root_within(path)
     for ending in (*_OWN_ENDINGS, *MOVIE_SUFFIXES, *TABLE_SUFFIXES):
         if path.name.lower().endswith(ending) and len(path.name) > len(ending):
             return path.with_name(path.name[: -len(ending)])
     return path
+
+
+def places_of(root: Path) -> tuple[Path, Path]:
+    """The ROOT beside the movie and the ROOT in its results folder, given either of them."""
+    folder = root.parent if root.parent.name else root.parent.resolve()
+    if folder.name == root.name + FOLDER_ENDING and not _has_source(root):
+        return folder.with_name(root.name), root
+    return root, root.parent / (root.name + FOLDER_ENDING) / root.name
+
+
+def is_results_folder(path: Path) -> bool:
+    """Whether `path` is the folder that holds the results or decisions of one movie or table."""
+    if not path.name.endswith(FOLDER_ENDING) or path.name == FOLDER_ENDING:
+        return False
+    root = _root_within(path)
+    marks = (file for ending in _FOLDER_MARKS for file in channel_files(root, ending))
+    return any(map(os.path.isfile, marks)) and not _has_source(root)
+
+
+def _root_within(folder: Path) -> Path:
+    return folder / folder.name.removesuffix(FOLDER_ENDING)
+
+
+def _has_source(root: Path) -> bool:
+    """Whether a movie or table of that name lies at `root`."""
+    names = (f"{root}{suffix}" for suffix in ("", *MOVIE_SUFFIXES, *TABLE_SUFFIXES))
+    return any(map(os.path.exists, names))
+
+
+def names_results(path: Path) -> bool:
+    """Whether `path` is a results folder, a ROOT in one, or one of our files; not a movie."""
+    root = root_of(path)
+    return path.name.lower().endswith(_OWN_ENDINGS) or root == places_of(root)[1]
 
 
 def is_table_name(path: Path) -> bool:

@@ -1,11 +1,12 @@
 """Saving an analysis, as a file for each table and a summary, and reading it back."""
 
 import re
+import shutil
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..base import Calibration, Check, InputError, Movie, Note, Result, Stored
 from ..localization import Spots
@@ -26,6 +27,7 @@ from ._decision_files import (
 )
 from ._model_files import MODELS, read_models, write_models
 from ._paths import beside, relative, relocated
+from ._places import other_place, results_checksum
 from ._summary import (
     Sources,
     file_checksum,
@@ -42,22 +44,29 @@ from .tables._trace_writing import TRACE_EXPORTS, write_hammy, write_openfret
 from .tables._writing import TABLE_KINDS, table_writer
 
 
+class OnDisk(NamedTuple):
+    """An analysis as it was read, and the ROOT of the files that hold its tables."""
+
+    analysis: Analysis
+    root: Path
+
+
 def save_analysis(
     analysis: Analysis,
     root: Path,
     extras: Mapping[str, Content] | None = None,
     *,
-    on_disk: Analysis | None = None,
+    on_disk: OnDisk | None = None,
     sources: Sources | None = None,
     fingerprint: str | None = None,
 ) -> list[Path]:
     """Write the tables, `extras` (by their endings) and, last, the summary; return the paths.
 
-    Tables that are still those of `on_disk` are left as they are. Files that the replaced
-    summary listed and this one does not are removed: they describe other trajectories.
+    Tables that are still those of `on_disk` are left as they are, or copied byte for byte. Files
+    that the replaced summary listed and this one does not are removed: they are of another run.
     Decisions are added to those that are saved already, and are never removed.
     """
-    unchanged = on_disk.tables if on_disk else {}
+    unchanged, origin = (on_disk.analysis.tables, on_disk.root) if on_disk else ({}, root)
     tables = {f"{label}.tsv": table for label, table in analysis.tables.items()}
     if analysis.models:
         extras = {**(extras or {}), MODELS: partial(write_models, analysis.models)}
@@ -75,30 +84,34 @@ def save_analysis(
         checksums[ending] = file_checksum(path)
 
     with claim(summary_path(root)):
-        replaced = _replaced_summary(root)
+        replaced = _summary_or_empty(root)
         name_owners(root, recording)
         decided = [add_decisions(root, name, recording, each) for name, each in curations.items()]
-        checksums |= {ending: file_checksum(beside(root, ending)) for ending in kept}
+        checksums |= {ending: file_checksum(beside(origin, ending)) for ending in kept}
         summary = summary_of(analysis, root) | {
             "table": sources and sources.table and relative(sources.table, root.parent),
             "source_checksums": sources.checksums if sources else {},
             "files": endings,
             "checksums": checksums,
-            "adopted": _adopted(checksums, replaced, analysis.settings),
+            "adopted": _adopted(checksums, _summary_or_empty(origin), analysis.settings),
             "fingerprint": fingerprint,
             "decisions": {
                 name: each.fingerprint for name, each in curations.items() if len(each.decisions)
             },
         }
+        if (older := results_checksum(other_place(root))) is not None:
+            summary["supersedes"] = older
         contents: dict[str, Content] = {e: partial(write_table, e) for e in tables if e not in kept}
+        if origin.resolve() != root.resolve():
+            contents |= {e: partial(shutil.copyfile, beside(origin, e)) for e in kept}
         contents |= extras or {}
         files = {beside(root, ending): content for ending, content in contents.items()}
         files[summary_path(root)] = lambda path: path.write_bytes(json_bytes(summary))
-        write_files(files, _superseded(root, replaced, endings))
+        write_files(files, _stale_files(root, replaced, endings))
     return [*decided, *files]
 
 
-def _replaced_summary(root: Path) -> dict[str, Any]:
+def _summary_or_empty(root: Path) -> dict[str, Any]:
     try:
         return read_summary(root)
     except InputError:
@@ -118,7 +131,7 @@ def _adopted(
     }
 
 
-def _superseded(root: Path, replaced: Mapping[str, Any], endings: list[str]) -> list[Path]:
+def _stale_files(root: Path, replaced: Mapping[str, Any], endings: list[str]) -> list[Path]:
     ours = (".tsv", ".png", ".svg", ".pdf", ".html", "registration.json")  # exports are kept
     listed = set(map(str, replaced.get("files", ()))).difference(endings)
     plain = [ending for ending in sorted(listed) if re.fullmatch(r"[\w.-]+", ending)]

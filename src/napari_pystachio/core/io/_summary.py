@@ -12,7 +12,7 @@ from ... import __version__
 from ..base import HEADLINES, InputError, Note
 from ..settings import ReadingSettings, in_effect
 from ..steps import Analysis
-from ._paths import beside, relative, relative_paths
+from ._paths import beside, channel_files, relative, relative_paths
 from ._settings_files import portable
 from ._text import BLOCK_BYTES, parse_json, read_text, reading
 from .tables._delimited import read_plain_table
@@ -108,6 +108,13 @@ def file_checksum(path: Path) -> int:
             file.seek(start)
             value = zlib.crc32(file.read(BLOCK_BYTES), value)
     return value
+
+
+def trajectories_changed(root: Path, summary: Mapping[str, Any]) -> bool:
+    """Whether a file of trajectories under `root` is not the one that `summary` was saved with."""
+    recorded = {beside(root, name): value for name, value in summary.get("checksums", {}).items()}
+    files = filter(recorded.__contains__, channel_files(root, "trajectories.tsv"))
+    return any(file_checksum(file) != recorded[file] for file in files)
 
 
 def read_stored_table(

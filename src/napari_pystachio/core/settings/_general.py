@@ -15,7 +15,8 @@ class GeneralSettings(MethodSettings):
         None,
         "Experiment",
         "The question that the data should answer. Only the steps that it needs are run, and the "
-        "summary opens with its answer.",
+        "summary opens with its answer. Unless output_dir is set, each movie's files go into a "
+        "folder ROOT_results beside it.",
         unset="run every step",
     )
     checks: bool = setting(
@@ -37,7 +38,11 @@ class GeneralSettings(MethodSettings):
         False, "Show figures", "Open the report, with all figures, in a browser after the run."
     )
     output_dir: Path | None = setting(
-        None, "Results folder", "Where results are written.", unset="beside the movie"
+        None,
+        "Results folder",
+        "One folder for all results. Without it, each movie's files go beside the movie or, with "
+        "an experiment and in napari, into a folder ROOT_results there.",
+        unset="with each movie",
     )
     mask_file: Path | None = setting(
         None,

@@ -14,7 +14,8 @@ from ._inputs import (
     with_stored_layout,
 )
 from ._job_inputs import exported_files
-from ._jobs import draws_figures, output_root, process, simulate_to_files
+from ._jobs import draws_figures, process, simulate_to_files
+from ._output import for_experiment, other_experiments_steps, output_root, saved_root, share_places
 from ._pipeline import built_on, given_to, outdated_by, steps_for, two_colour_steps
 from ._previews import Preview, align_channels, find_cells, trace_of_point
 from ._running import detect_alone, run_steps
@@ -56,6 +57,7 @@ __all__ = [
     "edited_table",
     "exported_files",
     "find_cells",
+    "for_experiment",
     "from_files",
     "from_table",
     "from_traces",
@@ -68,12 +70,15 @@ __all__ = [
     "movies_of",
     "open_inputs",
     "open_study",
+    "other_experiments_steps",
     "outdated_by",
     "output_root",
     "pool_again",
     "process",
     "run_batch",
     "run_steps",
+    "saved_root",
+    "share_places",
     "simulate_study",
     "simulate_to_files",
     "split_track",

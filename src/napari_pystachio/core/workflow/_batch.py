@@ -1,7 +1,7 @@
 """Running a batch of movies, locally or on a cluster, and writing the pooled results."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
@@ -16,6 +16,7 @@ from ._batch_tables import POOLED_ROOT
 from ._cluster import run_on_cluster
 from ._inputs import Inputs
 from ._jobs import Render
+from ._output import output_root
 from .study import StudyData, gather
 
 _Announce = Callable[[str, MovieStatus], None]
@@ -35,12 +36,15 @@ class BatchOutcome:
         The pooled files, with the summary last.
     source : Path
         The folder or pattern, for `run_batch` and `pool_again`.
+    roots : list of Path
+        The ROOT of each movie's results; empty for a study that was only read back.
     """
 
     statuses: Mapping[str, MovieStatus]
     pooled: Analysis
     written: list[Path]
     source: Path
+    roots: list[Path] = field(default_factory=list)
 
     @property
     def failures(self) -> dict[str, str]:
@@ -90,11 +94,9 @@ class BatchPlan:
         """The movies that will not be analysed: those excluded, and those whose ROOT is taken."""
         statuses = {each.name: MovieStatus("excluded") for each in self.members if each.exclude}
         first_with_root: dict[Path, BatchMember] = {}
-        for member in self.members:
-            if (
-                not member.exclude
-                and (first := first_with_root.setdefault(member.root, member)) is not member
-            ):
+        for member in (each for each in self.members if not each.exclude):
+            root = output_root(member.path, member.settings, in_folder=True)
+            if (first := first_with_root.setdefault(root, member)) is not member:
                 text = f"Its results would overwrite those of {first.name}. Rename one."
                 statuses[member.name] = MovieStatus("failed", text)
         return statuses
@@ -114,12 +116,14 @@ def run_batch(
     progress: Progress,
     render: Render,
     announce: _Announce = lambda name, status: None,
+    *,
+    in_folders: bool = False,
 ) -> BatchOutcome:
     """Run `tasks` on every movie of a folder, glob pattern or sample sheet, and pool the results.
 
     With `tasks` None, each file gets all that it needs. A movie that fails does not stop the
     batch. `render` draws the figures, and `announce` is called with each movie's name and status
-    as it finishes.
+    as it finishes. With `in_folders`, each movie gets a results folder even with no `experiment`.
     """
     plan = BatchPlan.of(path, settings)
     io.check_writable(plan.destination)
@@ -127,8 +131,9 @@ def run_batch(
     for name, status in statuses.items():
         announce(name, status)
     tasks = None if tasks is None else tuple(tasks)
+    run = partial(run_member, in_folder=in_folders)
     jobs = {
-        each.name: partial(run_member, each.path, tasks, each.settings, render)
+        each.name: partial(run, each.path, tasks, each.settings, render)
         for each in plan.members
         if each.name not in statuses
     }
@@ -139,7 +144,7 @@ def run_batch(
     data = _gather(plan, statuses, progress)
     if (tasks is None or "postprocess" in tasks) and (recounts := data.recounts()):
         jobs = {
-            each.name: partial(run_member, each.path, tasks, each.settings, render, isingle=keys)
+            each.name: partial(run, each.path, tasks, each.settings, render, isingle=keys)
             for movie, keys in recounts.items()
             for each in [movie.member]
         }
@@ -188,7 +193,9 @@ def _pool(
     )
     figures = render(pooled, Inputs(), plan.folder.resolve().name, progress)
     written = io.save_analysis(pooled, plan.destination / POOLED_ROOT, figures)
-    return BatchOutcome(statuses, pooled, written, plan.source)
+    return BatchOutcome(
+        statuses, pooled, written, plan.source, [m.member.root for m in data.movies]
+    )
 
 
 def _run(

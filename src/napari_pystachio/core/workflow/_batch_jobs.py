@@ -3,19 +3,17 @@
 import hashlib
 import json
 from collections.abc import Collection, Mapping
+from functools import partial
 from pathlib import Path
 
 from ... import __version__
 from .. import io
 from ..base import Cancelled, InputError, Progress
-from ..localization import Spots
 from ..settings import Settings
 from ..tracking import Tracks
 from ._batch_members import MovieStatus, named_files
-from ._curation import EDITED
-from ._jobs import Render, output_root, process
-
-EDIT_CODES = frozenset([EDITED.code, "table_edited"])  # of the notes that mark edited tables
+from ._jobs import Render, process
+from ._output import has_edits, output_root, share_places
 
 _KEYS_WITHOUT_EFFECT = (
     "num_procs",
@@ -35,29 +33,36 @@ def run_member(
     render: Render,
     progress: Progress | None = None,
     *,
+    in_folder: bool = False,
     isingle: Mapping[str, float] | None = None,
 ) -> MovieStatus:
     """Analyse one movie or table. Any error but cancellation is returned as its status.
 
     With `tasks` None, it is tracked unless it is a table of tracks or traces, and postprocessed.
     `isingle` holds the settings with which a movie that is up to date is only counted again.
+    With `in_folder`, new results go to the movie's results folder even with no `experiment`, and
+    results beside the movie serve for as long as they are up to date.
     """
     progress = progress or Progress()
     try:
-        out = output_root(path, settings)
+        out = output_root(path, settings, in_folder=in_folder)
         fingerprint = _fingerprint(path, out, tasks, settings)
         with io.claim(io.summary_path(out)):
-            if isingle is None and settings.batch.resume and _is_up_to_date(out, fingerprint):
+            io.roll_back(io.summary_path(io.other_place(out)))
+            current = io.current_root(out)
+            may_skip = isingle is None and settings.batch.resume and (in_folder or current == out)
+            if may_skip and _is_up_to_date(current, fingerprint):
                 return MovieStatus("skipped")
             if isingle is not None:
                 settings = settings.replace(**isingle, calculate_isingle=None)
             start, due = _what_to_run(path, out, tasks, recount=isingle is not None)
+            run = partial(process, start, fingerprint=fingerprint, out=out)
             try:
-                process(start, due, settings, progress, render, fingerprint)
+                run(due, settings, progress, render)
             except InputError as error:
                 if tasks is not None or str(error) != Tracks.LACKING:
                     raise
-                process(start, _EVERY_TASK, settings, progress, render, fingerprint)
+                run(_EVERY_TASK, settings, progress, render)
     except Cancelled:
         raise
     except InputError as error:
@@ -71,33 +76,15 @@ def _what_to_run(
     path: Path, out: Path, tasks: Collection[str] | None, *, recount: bool
 ) -> tuple[Path, list[str]]:
     """The file to start from and the tasks: no tracking where that would replace edits."""
-    is_table, root = io.is_table_name(path), io.root_of(path)
-    if root != out and _has_edits(root) and _modified(root) > _modified(out):
-        io.save_analysis(io.load_analysis(root), out, sources=io.sources_of(root))
+    is_table, own = io.is_table_name(path), io.find_results(path)
+    if not share_places(own, out) and has_edits(own) and _modified(own) > _modified(out):
+        io.save_analysis(io.load_analysis(own), out, sources=io.sources_of(own))
     due = list(tasks or (["postprocess"] if is_table else _EVERY_TASK))
-    if not _has_edits(out):
+    if not has_edits(current := io.current_root(out)):
         is_tracked = recount and not is_table
         return path, [task for task in due if task != "track" or not is_tracked]
     # A table would be read anew, so start from its results.
-    return io.summary_path(out) if is_table else path, [task for task in due if task != "track"]
-
-
-def _has_edits(root: Path) -> bool:
-    """Whether the saved spots or trajectories were edited, in the viewer or in their file."""
-    try:
-        summary = io.read_summary(root)
-        records = [each for each in summary["steps"] if each["step"] in (Spots.STEP, Tracks.STEP)]
-        codes = {note.get("code") for record in records for note in record["notes"]}
-        if codes & EDIT_CODES:
-            return True
-        return any(
-            file.stat().st_mtime_ns > _modified(root) and io.file_checksum(file) != checksum
-            for ending, checksum in summary.get("checksums", {}).items()
-            if ending.endswith("trajectories.tsv") and "colocalized" not in ending
-            for file in [io.beside(root, ending)]
-        )
-    except (InputError, OSError, KeyError):
-        return False
+    return io.summary_path(current) if is_table else path, [task for task in due if task != "track"]
 
 
 def _modified(root: Path) -> int:
@@ -114,13 +101,12 @@ def _fingerprint(path: Path, out: Path, tasks: Collection[str] | None, settings:
         files = sorted(path.iterdir()) if path.is_dir() else [*io.recording_files(path, reading)]
     files += named_files(path, settings)
     root, tasks = io.root_of(path), tasks or _EVERY_TASK
-    if "track" not in tasks and not io.is_table_name(path):
-        files += io.channel_files(out, "trajectories.tsv")
     if "compare" in tasks:
         files.append(io.beside(root, "simulated.tsv"))
-    if root != out:  # the viewer saves a review beside the movie
-        files += io.channel_files(root, "decisions.tsv")
-        files += [io.summary_path(root)] if _has_edits(root) else []
+    if not share_places(root, out):  # the viewer saves a review and edits with the movie
+        for place in io.places_of(root):
+            files += io.channel_files(place, "decisions.tsv")
+        files += [io.summary_path(own)] if has_edits(own := io.current_root(root)) else []
     # The inode's change time also catches a file replaced with its date kept. On Windows it
     # is the time of creation, which serves too.
     stats = [
@@ -137,7 +123,7 @@ def _fingerprint(path: Path, out: Path, tasks: Collection[str] | None, settings:
 
 
 def _is_up_to_date(out: Path, fingerprint: str) -> bool:
-    """Whether the summary has this fingerprint and all decisions, and no file is gone or newer."""
+    """Whether the summary has this fingerprint and all decisions, and no file has changed."""
     try:
         summary = io.read_summary(out)
         finished = io.summary_path(out).stat().st_mtime_ns
@@ -145,6 +131,7 @@ def _is_up_to_date(out: Path, fingerprint: str) -> bool:
         return (
             summary["fingerprint"] == fingerprint
             and all(time <= finished for time in times)
+            and not io.trajectories_changed(out, summary)
             and not io.unapplied_decisions(out, summary)
         )
     except (InputError, OSError, KeyError):

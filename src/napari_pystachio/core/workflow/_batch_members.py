@@ -13,7 +13,7 @@ from .. import io
 from ..base import InputError, Note
 from ..settings import KEYS, Settings
 from ._batch_tables import find_tables
-from ._jobs import output_root
+from ._output import output_root
 
 _WILDCARD = re.compile(r"[*?\[]")
 _MASK_NAME = re.compile(r"(^|[_\-. ])mask$", re.IGNORECASE)
@@ -54,14 +54,15 @@ class BatchMember:
 
     @property
     def root(self) -> Path:
-        """ROOT for its results."""
-        return output_root(self.path, self.settings)
+        """The ROOT of its current results or, if it has none, of those that it will have."""
+        return io.current_root(output_root(self.path, self.settings))
 
 
 def is_batch(path: Path) -> bool:
     """Whether `path` is a folder of movies or a pattern, rather than one movie."""
     if path.is_dir():
-        return not io.is_movie_folder(path) and not io.has_preferred_twin(path)
+        is_one = io.is_results_folder(path) or io.is_movie_folder(path)
+        return not is_one and not io.has_preferred_twin(path)
     return bool(_WILDCARD.search(str(path))) and not path.exists() and not _has_movie_beside(path)
 
 
@@ -221,13 +222,16 @@ def _is_fixed(prefix: Path) -> bool:
 
 
 def _entries_under(path: Path) -> Iterator[Path]:
-    """The folders that are one movie each, and the visible files outside them."""
+    """The folders that are one movie each, and the other visible files; no results folder."""
     if not path.is_dir():
-        yield path
+        if not io.is_results_folder(path.parent):
+            yield path
         return
     for directory, folders, files in os.walk(path):
         folders[:] = [name for name in folders if not name.startswith(_HIDDEN_PREFIXES)]
-        if io.is_movie_folder(Path(directory)):
+        if io.is_results_folder(Path(directory)):
+            folders.clear()
+        elif io.is_movie_folder(Path(directory)):
             if io.is_zarr(Path(directory)):
                 folders.clear()  # they hold its pixels
             yield Path(directory)

@@ -11,8 +11,8 @@ from ..base import Calibration, Note, Result
 from ..counting import Subunits
 from ..settings import Settings
 from ..steps import NO_POSITIONS, WHOLE, Analysis
-from ._batch_jobs import EDIT_CODES
 from ._batch_members import BatchMember, MovieStatus
+from ._output import EDIT_CODES
 from .study import (
     Conditions,
     MovieSample,

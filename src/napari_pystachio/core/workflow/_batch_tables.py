@@ -9,6 +9,8 @@ from ..base import InputError
 from ..settings import Settings
 
 POOLED_ROOT = "pystachio_batch"
+# These hold positions too, and no summary need list them.
+_NEVER_DATA = ("_simulated.tsv", "_decisions.tsv")
 
 
 def find_tables(
@@ -25,7 +27,7 @@ def find_tables(
         file
         for file in files
         if io.is_table_name(file) and file not in ours and file.name != io.SHEET_NAME
-        if not (file.name.startswith(POOLED_ROOT) or file.name.endswith("_simulated.tsv"))
+        if not (file.name.startswith(POOLED_ROOT) or file.name.endswith(_NEVER_DATA))
     ]
     # Saved trajectories are the data where what they were made from is not to be had.
     sources, listed = {io.root_of(file).name for file in candidates}, set(files)

@@ -13,6 +13,7 @@ from ..settings import KEYS, Settings, as_text, in_effect
 from ..steps import WHOLE, Analysis, file_label
 from ..tracking import Tracks
 from ._inputs import Inputs, make_sources, open_inputs, with_named_files, with_stored_layout
+from ._output import for_experiment, has_edits, saved_root, share_places
 from ._pipeline import keys_of_step, steps_for
 from ._table_inputs import from_files, from_traces
 
@@ -74,7 +75,7 @@ def _check_results_owner(out: Path, named: Path, movie: Movie | None) -> None:
     if movie is not None and movie.path is not None and sources.movie:
         same = movie.path.samefile(owner) or has_checksum(movie, sources.movie_checksum)
     else:
-        same = io.root_of(named.resolve()) == io.root_of(owner) or (
+        same = share_places(io.root_of(named.resolve()), io.root_of(owner)) or (
             named.is_file() and io.file_checksum(named) == sources.checksums.get("table")
         )
     if not same:
@@ -97,23 +98,26 @@ class JobStart:
         The files that the trajectories come from, for the summary.
     earlier : Analysis or None
         Results to build on.
-    on_disk : Analysis or None
-        Results whose tables are already at the output ROOT, and need not be written again.
+    on_disk : io.OnDisk or None
+        Results whose tables are in files already, which are kept or copied and not written anew.
     """
 
     inputs: Inputs
     settings: Settings
     sources: io.Sources
     earlier: Analysis | None = None
-    on_disk: Analysis | None = None
+    on_disk: io.OnDisk | None = None
 
 
 def find_start(path: Path, out: Path, tasks: Collection[str], settings: Settings) -> JobStart:
     """Open what `tasks` need, given the `path` that the user named and the output ROOT `out`."""
+    for place in io.places_of(io.root_of(path)):
+        io.roll_back(io.summary_path(place))
     start = _choose_start(path, out, tasks, settings)
     _check_export(start, tasks)
-    if start.on_disk is None:
-        _check_results_owner(out, start.sources.table or path, start.inputs.movie)
+    for place in io.places_of(out):
+        if start.on_disk is None or place != start.on_disk.root:
+            _check_results_owner(place, start.sources.table or path, start.inputs.movie)
     return start
 
 
@@ -149,32 +153,55 @@ def exported_files(
 
 
 def _choose_start(path: Path, out: Path, tasks: Collection[str], settings: Settings) -> JobStart:
-    root = io.root_of(path)
-    if io.is_table_name(path) and path != io.beside(root, "trajectories.tsv"):
+    if io.is_table_name(path) and path != io.beside(io.root_of(path), "trajectories.tsv"):
         return _from_table(path, out, tasks, settings)
+    root = io.places_of(io.root_of(path))[0]
     if "track" in tasks:
-        movie = _named_movie(path)
+        movie = _named_movie(path if root == io.root_of(path) else root)
         settings = with_stored_layout(settings, movie)
         return JobStart(
             open_inputs(movie, settings), settings, _current_sources(None, settings, root)
         )
-    for results_root in dict.fromkeys([out, root]):
-        if io.summary_path(results_root).exists():
-            return _from_results(path, results_root, out, tasks, settings)
-        for channels in ((WHOLE,), ("L", "R")):
-            files = {
-                c: io.beside(results_root, f"{file_label(c, 'trajectories')}.tsv") for c in channels
-            }
-            if all(file.exists() for file in files.values()):
-                return _from_tables(files, root, out, tasks, settings)
+    saved = saved_root(path, out)
+    if io.summary_path(saved).exists():
+        return _noting_origin(_from_results(path, saved, out, tasks, settings), saved, out)
+    for channels in ((WHOLE,), ("L", "R")):
+        files = {c: io.beside(saved, f"{file_label(c, 'trajectories')}.tsv") for c in channels}
+        if all(file.exists() for file in files.values()):
+            return _noting_origin(_from_tables(files, root, out, tasks, settings), saved, out)
     raise InputError(
         f"There is no {io.beside(out, 'trajectories.tsv')} to work on. Check the name, or put "
         f"track first: pystachio track,{','.join(tasks)} ROOT."
     )
 
 
+def _noting_origin(start: JobStart, saved: Path, out: Path) -> JobStart:
+    """Say which place's results are built on, unless the other has the same trajectories."""
+    other = io.other_place(saved)
+    if io.has_results(other) and io.has_same_trajectories(saved, other):
+        return start
+    goes_to_other = other.resolve() == out.resolve()
+    if goes_to_other and has_edits(other) and not has_edits(saved):
+        raise InputError(
+            f"{io.summary_path(out)} has spots or trajectories that were edited by hand, and "
+            f"those of {io.summary_path(saved)} would replace them. To use the edits, name the "
+            "first as ROOT. To discard them, put track first."
+        )
+    text = f"The trajectories were taken from the results {io.describe_place(saved)}"
+    if io.current_root(saved) != saved:
+        text += f", although those {io.describe_place(other)} were newer."
+        note = Note("results_superseded", text, warning=True, bears_on=())
+    elif io.has_results(other):
+        note = Note("results_taken", f"{text}, and not the older ones {io.describe_place(other)}.")
+    elif goes_to_other:
+        note = Note("results_taken", f"{text}.")
+    else:
+        return start
+    return replace(start, inputs=replace(start.inputs, notes=(*start.inputs.notes, note)))
+
+
 def _from_table(path: Path, out: Path, tasks: Collection[str], settings: Settings) -> JobStart:
-    root = io.root_of(path)
+    root = io.places_of(io.root_of(path))[0]
     # Traces with fixed places are trajectories too, and are better measured in their movie.
     as_spots = io.table_kind(path) and (set(tasks) != {"postprocess"} or _movie_or_none(root))
     listed = settings.reading.trace_columns
@@ -188,9 +215,10 @@ def _from_table(path: Path, out: Path, tasks: Collection[str], settings: Setting
             from_traces(path, settings), settings, _current_sources(path, settings, root)
         )
     start = _from_tables({WHOLE: path}, root, out, tasks, settings)
-    unlinked = "track" not in tasks and start.earlier and not start.earlier.get(Tracks)
-    if unlinked and io.summary_path(out).exists() and io.sources_of(out).table == path.resolve():
-        return _from_results(path, out, out, tasks, settings)  # an earlier track linked them
+    if "track" not in tasks and start.earlier and not start.earlier.get(Tracks):
+        saved = saved_root(root, out)  # where an earlier track may have linked these spots
+        if io.summary_path(saved).exists() and io.sources_of(saved).table == path.resolve():
+            return _noting_origin(_from_results(path, saved, out, tasks, settings), saved, out)
     return start
 
 
@@ -204,9 +232,11 @@ def _from_tables(
 ) -> JobStart:
     inputs = _open_available_inputs(_movie_or_none(root), root, settings)
     inputs, earlier = from_files(files, inputs, settings, unlink="track" in tasks)
-    targets = {io.beside(out, f"{label}.tsv").resolve() for label in earlier.tables}
-    if targets == {file.resolve() for file in files.values()}:
-        return JobStart(inputs, settings, _current_sources(None, settings, root), earlier, earlier)
+    for place in io.places_of(out):
+        targets = {io.beside(place, f"{label}.tsv").resolve() for label in earlier.tables}
+        if targets == {file.resolve() for file in files.values()}:
+            sources = _current_sources(None, settings, root)
+            return JobStart(inputs, settings, sources, earlier, io.OnDisk(earlier, place))
     return JobStart(inputs, settings, _current_sources(files.get(WHOLE), settings, root), earlier)
 
 
@@ -222,14 +252,17 @@ def _from_results(
         notes += stale
     elif stale:
         earlier = io.load_analysis(results_root, kept.difference(steps_for(["compare"])))
+    if results_root.resolve() != out.resolve():
+        earlier = for_experiment(earlier, settings)
 
     recorded = earlier.movie_path and io.existing(earlier.movie_path)
-    movie = _movie_or_none(path) or recorded or _movie_or_none(results_root)
+    named = _movie_or_none(path)
+    movie = named or recorded or _movie_or_none(io.places_of(results_root)[0])
     root = io.root_of(movie or path)
     opening, lost = _without_lost_mask(earlier, settings, root)
     inputs = _open_available_inputs(movie, root, opening)
-    if io.root_of(path) != results_root:
-        _check_results_owner(results_root, path, inputs.movie if _movie_or_none(path) else None)
+    if named or io.root_of(path) != results_root:
+        _check_results_owner(results_root, path, inputs.movie if named else None)
     earlier.check_movie(inputs.movie)
     if earlier.movie_path and movie is None and "postprocess" in tasks:
         text = (
@@ -240,7 +273,8 @@ def _from_results(
     sources = io.sources_of(results_root)
     notes += lost + _check_sources(sources, settings, root)
     inputs = replace(inputs, metadata=earlier.calibration.from_metadata, notes=notes)
-    return JobStart(inputs, settings, sources, earlier, earlier if results_root == out else None)
+    on_disk = io.OnDisk(earlier, results_root) if share_places(results_root, out) else None
+    return JobStart(inputs, settings, sources, earlier, on_disk)
 
 
 def _without_lost_mask(

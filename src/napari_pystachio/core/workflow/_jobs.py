@@ -20,6 +20,7 @@ from ..validation import Simulation, simulate
 from ._curation import with_curation
 from ._inputs import Inputs, layout_of, reading_once
 from ._job_inputs import JobStart, exported_files, find_start
+from ._output import output_root
 from ._pipeline import steps_for
 from ._running import run_steps
 
@@ -36,12 +37,6 @@ def _with_saved_decisions(start: JobStart, *roots: Path) -> Analysis | None:
     return earlier
 
 
-def output_root(path: Path, settings: Settings) -> Path:
-    """ROOT for the results of the movie or table at `path`."""
-    root, folder = io.root_of(path), settings.general.output_dir
-    return root if folder is None else folder / root.name
-
-
 def draws_figures(tasks: Collection[str], settings: Settings) -> bool:
     """Whether a job makes figures. Tracking alone makes them only with `display_figures`."""
     return set(tasks) != {"track"} or settings.general.display_figures
@@ -55,6 +50,7 @@ def process(
     render: Render,
     fingerprint: str | None = None,
     after_step: Callable[[Analysis, Mapping[str, Source]], None] | None = None,
+    out: Path | None = None,
 ) -> tuple[Analysis, list[Path]]:
     """Run `tasks` on one movie or table, and write the results atomically.
 
@@ -72,14 +68,16 @@ def process(
         Stored in the summary, so that a resumed batch can skip this movie.
     after_step : callable, optional
         Called after each step with the analysis so far and each channel's source.
+    out : Path, optional
+        The ROOT to write under; by default that of `output_root`.
 
     Returns
     -------
     analysis : Analysis
     written : list of Path
     """
-    out = output_root(path, settings)
-    if not path.parent.is_dir() and out.parent == path.parent:
+    out, root = out or output_root(path, settings), io.places_of(io.root_of(path))[0]
+    if not path.parent.is_dir() and path.parent in out.parents[:2]:  # `claim` would make it
         raise InputError(f"There is no folder {path.parent}. Check its name.")
     # Held from the start, as another run could replace the trajectories that this one builds on.
     with io.claim(io.summary_path(out)), contextlib.ExitStack() as held:
@@ -92,8 +90,8 @@ def process(
         if "track" in tasks and start.earlier is not None:  # a table of spots
             steps.remove(Spots.STEP)
         if "compare" in tasks:
-            inputs = replace(inputs, truth=_read_truth(io.root_of(path), start))
-        earlier = _with_saved_decisions(start, out, io.root_of(path))
+            inputs = replace(inputs, truth=_read_truth(root, start))
+        earlier = _with_saved_decisions(start, out, root)
         analysis = run_steps(steps, inputs, settings, progress, earlier, after_step=after_step)
 
         extras = exported_files(analysis, settings.general.export, out, inputs)

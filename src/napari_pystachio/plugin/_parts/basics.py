@@ -183,7 +183,13 @@ def ask_to_save(
     if name.lower().endswith(tuple(kinds)):
         return Path(name)
     path = Path(name + filters.get(chosen, next(iter(kinds))))
-    if path.exists():  # the dialog asked only about the name as it was typed
-        answer = QMessageBox.question(parent, title, as_plain(f"{path.name} exists. Replace it?"))
-        return path if answer == QMessageBox.StandardButton.Yes else None
-    return path
+    # The dialog asked only about the name as it was typed.
+    return path if may_replace(parent, title, path) else None
+
+
+def may_replace(parent: QWidget, title: str, path: Path) -> bool:
+    """Whether `path` is free, or the user agrees to replace it."""
+    if not path.exists():
+        return True
+    answer = QMessageBox.question(parent, title, as_plain(f"{path.name} exists. Replace it?"))
+    return answer == QMessageBox.StandardButton.Yes

@@ -32,6 +32,8 @@ _NEEDS_TWO_COLOURS = (
 class AnalyseWidget(ExperimentWidget):
     """The Analyse dock, which asks for the experiment, and shows its settings and its answer."""
 
+    SAVES_ONE_EXPERIMENT = True
+
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer, plots_first=False)
         self.movie = LayerChoice(self.session, Image, prefer=has_role("movie"))

@@ -27,11 +27,11 @@ from .._compiling_ahead import COMPILER
 from .._dataset import Dataset, Tag
 from .._intake import adopt, take_units
 from .._keys import WidgetKeys
-from .._parts.basics import AMBER, RED, Fold, Message, ask_to_save, button, narrow, row, show_within
+from .._parts.basics import AMBER, RED, Fold, Message, button, narrow, row, show_within
 from .._parts.changes import Changes
 from .._parts.form import Form
 from .._parts.results_pane import ResultsPane
-from .._saving import save_results, why_not_saved
+from .._saving import ask_for_root, save_results, why_not_saved
 from .._session import Session, session_of
 from .._text import as_plain
 
@@ -43,6 +43,8 @@ _ORIGINS = {"metadata": "from the file", "default": "assumed"}
 
 class StepWidget(QScrollArea):
     """A dock widget. Subclasses build their parts, call `arrange`, and override `refresh`."""
+
+    SAVES_ONE_EXPERIMENT = False  # whether it saves only the chosen experiment's results
 
     def __init__(
         self, viewer: Any, steps: Collection[str] | None, *, plots_first: bool = True
@@ -88,7 +90,8 @@ class StepWidget(QScrollArea):
 
     def save_results(self, root: Path) -> None:
         """Save the dataset's results under `root`."""
-        save_results(self.session, self._to_save(), root, self.saved.say)
+        dataset, tell = self._to_save(), self.saved.say
+        save_results(self.session, dataset, root, tell, only_experiment=self.SAVES_ONE_EXPERIMENT)
 
     def suggestion(self, ending: str) -> Path:
         """A default path ROOT_`ending` for a file dialog."""
@@ -102,9 +105,10 @@ class StepWidget(QScrollArea):
         return self.dataset()
 
     def _ask_to_save_results(self) -> None:
-        kinds = {"_summary.json": "Results"}
-        if path := ask_to_save(self, "Save the results", self.suggestion("summary.json"), kinds):
-            self.save_results(io.root_of(path))
+        dataset, suggestion = self._to_save(), self.suggestion("summary.json")
+        source = dataset and (root_of(dataset) or dataset.saved_as)
+        if root := ask_for_root(self, source, suggestion):
+            self.save_results(root)
 
     def form(self, keys: Iterable[Key], *inputs: tuple[str, QWidget, str]) -> Form:
         """Fields for `keys`, under rows of (label, control, tooltip)."""

@@ -16,7 +16,7 @@ from ...core import io
 from ...core.base import InputError, Progress
 from ...core.settings import Settings
 from ...core.steps import UNITS
-from ...core.workflow import MovieStatus, write_sample_sheet
+from ...core.workflow import MovieStatus, share_places, write_sample_sheet
 from .._curating import curator_of, share_decisions
 from .._dataset import Dataset, tag_in, tag_of
 from .._decisions import roots_of
@@ -254,7 +254,7 @@ class StudyWidget(ExperimentWidget):
 
     def _on_show(self, own: Dataset) -> Dataset | None:
         """The dataset in the viewer that holds the results of a movie of the study."""
-        return next((e for e in self.session.datasets if e.saved_as == own.saved_as), None)
+        return next((e for e in self.session.datasets if _is_saved_as(e, own.saved_as)), None)
 
     def _on_movie_clicked(self, place: int, _: int) -> None:
         assert self.study is not None
@@ -269,10 +269,10 @@ class StudyWidget(ExperimentWidget):
         """Show a movie with any results, in place of the one that was last opened from here."""
         if not isinstance(root, Path):
             raise InputError("That movie is no longer in the study's folder or sample sheet.")
-        if self._opened in self.session.datasets and self._opened.saved_as == root:
+        if self._opened in self.session.datasets and _is_saved_as(self._opened, root):
             return
-        if io.summary_path(root).is_file():
-            layers = open_summary(io.summary_path(root))
+        if (summary := io.summary_path(io.current_root(root))).is_file():
+            layers = open_summary(summary)
         else:
             layers = layers_of_movie(path, self.keys.settings)
         self._close_movie()
@@ -304,6 +304,11 @@ class StudyWidget(ExperimentWidget):
                 layer.visible = False
             else:
                 self.session.viewer.layers.remove(layer)
+
+
+def _is_saved_as(dataset: Dataset, root: Path | None) -> bool:
+    """Either place counts, since a review renews results from beside a movie in its folder."""
+    return bool(dataset.saved_as and root and share_places(dataset.saved_as, root))
 
 
 def _show_file(path: Path | None) -> None:
