@@ -27,14 +27,19 @@ def answer(monkeypatch):
 
 
 def test_one_experiment_is_saved_and_opens_from_its_folder_or_movie(
-    app, analysed, movie_file, answer, monkeypatch
+    app, movie_file, answer, monkeypatch
 ):
     monkeypatch.setattr("napari_pystachio.plugin._saving.render_files", lambda *_: {})
     folder = movie_file.with_name("cell_results")
-    app.type(analysed, experiment="tracking")  # after every step has run
+    app.open(movie_file)
+    widget = app.widget("Analyse")
+    app.type(widget, experiment="tracking", checks=False, method="classic")
+    app.press(widget)
+    app.press(app.widget("Stoichiometry"))
+    assert "traces" in widget.dataset().analysis.tables
     answer(lambda offered: offered)
-    app.press(analysed, analysed.save_button)
-    assert str(folder) in analysed.saved.text()
+    app.press(widget, widget.save_button)
+    assert str(folder) in widget.saved.text()
     assert sorted(movie_file.parent.iterdir()) == [movie_file, folder]
     saved = json.loads((folder / "cell_summary.json").read_text(encoding="utf-8"))
     assert saved["experiment"] == "tracking"
@@ -48,10 +53,10 @@ def test_one_experiment_is_saved_and_opens_from_its_folder_or_movie(
 
     for path in folder, movie_file:
         assert opened(path) == WITH_RESULTS
-        assert app.caught_up(analysed).results == saved["results"]
+        assert app.caught_up(widget).results == saved["results"]
     app.layers.clear()
     app.settle()
-    app.type(analysed, pixel_size="0.2")  # for the next movie, which is to be analysed afresh
+    app.type(widget, pixel_size="0.2")  # for the next movie, which is to be analysed afresh
     assert opened(movie_file) == ["cell"]
     tifffile.imwrite(movie_file, tifffile.imread(movie_file)[1:])
     assert opened(movie_file) == ["cell"]

@@ -80,12 +80,12 @@ def test_pooling_again_takes_up_the_sheet_and_analyses_nothing(analysed, tmp_pat
     sheet = pd.read_csv(folder / "sheet.csv").fillna({"exclude": ""})
     sheet.loc[0, "exclude"] = "bleached"
     write_table(folder / "sheet.csv", sheet)
-    before = (folder / "a1_summary.json").stat().st_mtime_ns
+    before = (folder / "a1_results/a1_summary.json").stat().st_mtime_ns
     settings = workflow.open_study(folder).pooled.settings.replace(reference="drug")
     outcome = workflow.pool_again(folder, settings, core.Progress(), no_figures)
     first = workflow.StudyResults.of(outcome).comparisons.iloc[0]
     assert (first["reference"], first["test"]) == ("drug", "paired, 2 pairs")
-    assert (folder / "a1_summary.json").stat().st_mtime_ns == before
+    assert (folder / "a1_results/a1_summary.json").stat().st_mtime_ns == before
 
 
 @pytest.mark.slow
