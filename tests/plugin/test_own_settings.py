@@ -30,7 +30,7 @@ def test_no_setting_reaches_the_next_movie_or_a_batch(app, movie_file, next_file
 
 def test_a_saved_result_keeps_its_settings_to_itself(app, movie_file, next_file):
     main(["track", str(movie_file), "fret_donor=R", "experiment=tracking"])
-    saved, *_ = app.open(movie_file.with_name("cell_summary.json"))
+    saved, *_ = app.open(movie_file.with_name("cell_results"))
     widget = app.widget("Analyse")
     assert widget.changes.texts == {"fret_donor": "Donor channel: Right"}
     assert "Out of date" not in widget.results.outdated.text()
