@@ -89,14 +89,14 @@ def test_the_filter_equals_the_sum_over_all_paths_of_exact_gaussians(n_component
 
 def test_blocks_of_tracks_give_the_likelihood_of_one_pass_on_any_number_of_threads(monkeypatch):
     table = TrajectoryTable.of(switching(count=40), Source(calibration=Calibration(1, 1)))
-    steps = StepSeries.of(table.sample, np.ones(40 * 15), None)
 
     def terms(threads):
+        steps = StepSeries.of(table.sample, np.ones(40 * 15), None)
         model = DiffusionHMM(steps, 2, 1 / 6, None, core.Progress(), threads)
         return model.log_likelihoods(model.first_guess()[None])
 
     whole = terms(1)
-    monkeypatch.setattr("napari_pystachio.core.dynamics._kalman_filter._BLOCK_ROWS", 7)
+    monkeypatch.setattr("napari_pystachio.core.dynamics._step_series._BLOCK_ROWS", 7)
     np.testing.assert_allclose(terms(1), whole, atol=1e-12)
     np.testing.assert_array_equal(terms(3), terms(1))
 

@@ -31,3 +31,15 @@ def test_vectors_round_as_numpy_does():
     np.testing.assert_array_equal(out, expected)
     assert total == a.reshape(2, 2, 2).sum(axis=0).sum(axis=0).sum()
     assert bits == np.packbits(a > b, bitorder="little")[0]
+
+
+@kernel
+def in_double_precision(values, out):
+    a, b = simd.load(values, 0, 0), simd.load(values, 1, 0)
+    simd.store(simd.sqrt(simd.minimum(a * a, 0.7)) / (0.1 + b), out, 0)
+
+
+def test_float64_arrays_keep_their_precision():
+    values, out = np.random.default_rng(0).normal(size=(2, 8)), np.zeros(8)
+    in_double_precision(values, out)
+    np.testing.assert_array_equal(out, np.sqrt(np.minimum(values[0] ** 2, 0.7)) / (0.1 + values[1]))

@@ -20,18 +20,19 @@ Lengths are in µm, and the unit of time is the shortest step (`StepSeries.frame
 An optimizer sees a flat parameter vector; `sets` is an (n_sets, n_parameters) stack of them.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from ..base import FloatArray, IntArray, Progress
+from ..base import FloatArray, Progress, map_brief_tasks
+from ..native import SIMD_WIDTH
 from ..stats import Bounds, forward_backward, rate_matrix, transition_matrix
-from ._kalman_filter import MAX_LANES, SIMD_WIDTH, SPAN, WRONG_LINK, kalman_filter
-from ._step_series import StepSeries
+from ._kalman_filter import WRONG_LINK, kalman_filter
+from ._step_series import SPAN, StepSeries
 
 # Rates and probabilities are per unit of time, and are fitted as logarithms within these bounds.
 _MIN_RATE = 1e-9  # stands for zero
@@ -51,6 +52,8 @@ _GUESS_QUANTILES = (0.1, 0.95)  # of that mean, which the components first span
 _TRIAL_RELATIVE_D = np.geomspace(0.2, 2000, 8)  # D over the immobile step variance
 _TRIAL_INITIAL_SHARES = (0.02, 0.4)  # of the tracks' first spots
 _TRIAL_RATES = (1e-3, 0.05)  # of starting and of stopping, per unit of time
+
+_Summary = TypeVar("_Summary")
 
 
 @dataclass(frozen=True, eq=False)
@@ -282,45 +285,47 @@ class DiffusionHMM(DiffusionParameterization):
         (n_sets, n_rows) float
             A set's sum over the rows is its total log-likelihood.
         """
-        if len(sets) > MAX_LANES:
-            return np.vstack(
-                [self.log_likelihoods(sets[:MAX_LANES]), self.log_likelihoods(sets[MAX_LANES:])]
-            )
         params = self.unpack(sets)
-        transitions = self._transitions(params)
-        terms = self._filter(params, transitions, with_pairs=False)[0]
-        np.log(terms, out=terms)
-        # A track continues by a correct link or by a wrong one, which draws its component anew.
-        onward = (1 - params.wrong_link_probability[:, None, None]) * transitions[:, 0]
-        onward += transitions[:, WRONG_LINK] * (np.pi * self.steps.max_step**2)
-        retention = self._log_retention(params.initial, onward)
-        for set_terms, kept in zip(terms, retention, strict=True):
-            set_terms[self._early_rows] -= kept[self._early_ages]
-        return terms
+        return self._filter(params, self._transitions(params), with_pairs=False)
 
     def posterior(self, parameters: FloatArray) -> DiffusionPosterior:
         """The posterior of every row under one (n_parameters,) vector."""
-        return next(self.posteriors(parameters[None]))
+        return self.map_posteriors(lambda _, posterior: posterior, parameters[None])[0]
 
-    def posteriors(self, sets: FloatArray) -> Iterator[DiffusionPosterior]:
-        """The posterior under each of `sets`, by forward-backward on the filter's likelihoods."""
-        observed = self.steps.observed
-        wrong_weight, lost = observed / self.steps.values[:, SPAN], self.steps.lost
+    def map_posteriors(
+        self, summarize: Callable[[FloatArray, DiffusionPosterior], _Summary], sets: FloatArray
+    ) -> list[_Summary]:
+        """``summarize(parameters, posterior)`` for each of `sets`, to keep few in memory."""
+
+        def of_set(job: tuple[FloatArray, FloatArray, FloatArray, FloatArray]) -> _Summary:
+            return summarize(job[0], self._smooth(*job[1:]))
+
+        summaries = []
         for first in range(0, len(sets), SIMD_WIDTH):
-            params = self.unpack(sets[first : first + SIMD_WIDTH])
-            transitions = self._transitions(params)
-            all_pairs = self._filter(params, transitions, with_pairs=True)[1]
-            for pair_likelihoods, wrong_density, ends in zip(
-                all_pairs, transitions[:, WRONG_LINK], _end_probability(transitions), strict=True
-            ):
-                smoothed = forward_backward(pair_likelihoods)
-                odds = smoothed.pairs / (pair_likelihoods + np.finfo(float).tiny)
-                odds[lost] *= ends
-                wrong_link = np.einsum("tij,ij->t", odds, wrong_density) * wrong_weight
-                wrong_link = np.minimum(wrong_link, 1)  # rounding would leave negative weights
-                probabilities, halves = smoothed.states, (observed - wrong_link)[:, None] / 2
-                step_weights = (probabilities + np.roll(probabilities, 1, axis=0)) * halves
-                yield DiffusionPosterior(smoothed.pairs, wrong_link, probabilities, step_weights)
+            batch = sets[first : first + SIMD_WIDTH]
+            transitions = self._transitions(params := self.unpack(batch))
+            pairs = self._filter(params, transitions, with_pairs=True)
+            ends = _end_probability(transitions)
+            jobs = list(zip(batch, pairs, transitions[:, WRONG_LINK], ends, strict=True))
+            summaries += map_brief_tasks(of_set, jobs, self.threads)
+        return summaries
+
+    def _smooth(
+        self, pair_likelihoods: FloatArray, wrong_density: FloatArray, ends: FloatArray
+    ) -> DiffusionPosterior:
+        """Run forward-backward on the filter's likelihoods, which are overwritten."""
+        steps, smoothed = self.steps, forward_backward(pair_likelihoods)
+        pair_likelihoods += np.finfo(float).tiny
+        odds = np.divide(smoothed.pairs, pair_likelihoods, out=pair_likelihoods)
+        odds = odds.reshape(len(odds), -1)
+        wrong_link = np.where(
+            steps.lost, odds @ (wrong_density * ends).ravel(), odds @ wrong_density.ravel()
+        )
+        # Above 1, rounding would leave negative weights.
+        wrong_link = np.minimum(wrong_link * steps.observed / steps.values[:, SPAN], 1)
+        probabilities, halves = smoothed.states, (steps.observed - wrong_link)[:, None] / 2
+        step_weights = (probabilities + np.roll(probabilities, 1, axis=0)) * halves
+        return DiffusionPosterior(smoothed.pairs, wrong_link, probabilities, step_weights)
 
     def scaled_variance(self, params: DiffusionParameters) -> FloatArray:
         """(..., n_components) the part of σ², in µm², that scales with a spot's reported variance.
@@ -334,12 +339,12 @@ class DiffusionHMM(DiffusionParameterization):
 
     def variance_excess(self, variance_exponent: FloatArray | float) -> FloatArray:
         """(n_rows,) each spot's localization variance over the mean, minus 1. Cached."""
-        if (power := float(variance_exponent)) not in self._excesses:
+        if (excess := self._excesses.get(power := float(variance_exponent))) is None:
             if len(self._excesses) > SIMD_WIDTH:
-                del self._excesses[next(iter(self._excesses))]
+                self._excesses.clear()
             variance = np.exp(power * self.steps.log_variance)
-            self._excesses[power] = variance / variance.mean() - 1
-        return self._excesses[power]
+            excess = self._excesses[power] = variance / variance.mean() - 1
+        return excess
 
     def _transitions(self, params: DiffusionParameters) -> FloatArray:
         """(n_sets, n_spans + 2, n_components, n_components) probabilities to survive and switch.
@@ -356,53 +361,38 @@ class DiffusionHMM(DiffusionParameterization):
 
     def _filter(
         self, params: DiffusionParameters, transitions: FloatArray, *, with_pairs: bool
-    ) -> tuple[FloatArray, FloatArray]:
+    ) -> FloatArray:
         self.progress.update("Fitting diffusion states")
-        steps = self.steps
-        p_correct = np.broadcast_to(
-            1 - params.wrong_link_probability[:, None], params.diffusion_coefficient.shape
-        )
-        components = np.array(
-            [
-                params.diffusion_coefficient,
-                params.effective_variance,
-                self.scaled_variance(params),
-                _end_probability(transitions),
-                p_correct,
-            ]
+        components = np.broadcast_arrays(
+            params.diffusion_coefficient,
+            params.effective_variance,
+            self.scaled_variance(params),
+            _end_probability(transitions),
+            1 - params.wrong_link_probability[:, None],
         )
         powers, which = np.unique(params.variance_exponent, return_inverse=True)
-        excess = np.array([self.variance_excess(power) for power in powers]), which
         return kalman_filter(
-            steps.values,
-            steps.unique_spans[1],
-            steps.radius,
-            components,
+            self.steps,
+            np.array(components),
             transitions,
-            excess,
+            (np.array([self.variance_excess(power) for power in powers]), which),
+            self._retention(params, transitions),
             with_pairs=with_pairs,
             threads=self.threads,
         )
 
-    def _log_retention(self, initial: FloatArray, transitions: FloatArray) -> FloatArray:
-        """(n_sets, min_steps + 1) the log-probability of surviving each of the first steps.
+    def _retention(self, params: DiffusionParameters, transitions: FloatArray) -> FloatArray:
+        """(n_sets, min_steps + 1) the probability of surviving each of the first steps.
 
         Tracks that ended there were discarded as too short, so the likelihood is conditioned on it.
         """
-        pair_likelihoods = np.repeat(transitions[:, None], self.steps.min_steps + 1, axis=1)
-        pair_likelihoods[:, 0] = initial[:, None]
-        terms = forward_backward(
-            pair_likelihoods.reshape(-1, self.n_components, self.n_components)
-        ).log_likelihoods
-        return terms.reshape(len(initial), -1)
-
-    @cached_property
-    def _early_rows(self) -> IntArray:
-        return np.flatnonzero(self.steps.age <= self.steps.min_steps)
-
-    @cached_property
-    def _early_ages(self) -> IntArray:
-        return self.steps.age[self._early_rows]
+        # A track continues by a correct link or by a wrong one, which draws its component anew.
+        onward = (1 - params.wrong_link_probability[:, None, None]) * transitions[:, 0]
+        onward += transitions[:, WRONG_LINK] * (np.pi * self.steps.max_step**2)
+        weights = np.repeat(onward[:, None], self.steps.min_steps + 1, axis=1)
+        weights[:, 0] = params.initial[:, None]
+        terms = forward_backward(weights.reshape(-1, *weights.shape[2:])).log_likelihoods
+        return np.exp(terms).reshape(len(onward), -1)
 
 
 def _end_probability(transitions: FloatArray) -> FloatArray:

@@ -15,8 +15,7 @@ import numpy as np
 import scipy
 
 from ..base import BoolArray, Float32Array, FloatArray, IntArray, Progress
-from ._kalman_filter import DX, DY, SPAN
-from ._step_series import StepSeries, count_since
+from ._step_series import DX, DY, SPAN, StepSeries, count_since
 
 EXPONENTS = np.append(np.linspace(0.1, 1.9, 13), 1.98)  # α; at 2, a step would fix the next
 MAX_ORDER = 16  # earlier steps from which a step is predicted

@@ -5,62 +5,54 @@ half a frame after. For each component, the filter carries a Gaussian estimate o
 measured position. The exact posterior is a mixture over all histories of components, so after each
 spot the histories that end in the same component are merged by matching their moments.
 
-Many parameter sets are filtered at once, one in each SIMD lane. The loops over lanes have no
-branch, call or unknown stride, so that the compiler can vectorize them. The filter starts afresh
-with each track, so blocks of whole tracks run on separate threads.
+Eight parameter sets are filtered at once, one in each SIMD lane. The filter starts afresh with each
+track, so blocks of whole tracks run on separate threads.
 """
-
-from itertools import pairwise
 
 import numpy as np
 
 from ..base import FloatArray, IntArray, map_brief_tasks
-from ..native import inner_kernel, kernel
+from ..native import (
+    SIMD_WIDTH,
+    float64x8,
+    greater_mask,
+    inner_kernel,
+    kernel,
+    load,
+    minimum,
+    store,
+)
+from ._step_series import DX, DY, FIRST, LOST, OBSERVED, SPAN, StepSeries
 
-# The columns of `StepSeries.values`.
-DX, DY, SPAN, OBSERVED, LOST = range(5)
-# The last two entries of `transitions`: the initial probabilities, and a wrong link's density.
-FIRST, WRONG_LINK = -1, -2
-MAX_LANES = 32  # parameter sets in one call of the filter
-SIMD_WIDTH = 4  # float64 values in one vector instruction
+WRONG_LINK = -2  # the entry of `transitions` before FIRST: the density of a wrong link
 
-# The kernel's quantities lie in flat rows, each at a fixed offset with MAX_LANES values.
-_OFFSETS = range(0, 13 * MAX_LANES, MAX_LANES)
-# A component's row: five inputs (see `kalman_filter`), then the filtered probability and the mean
-# and variance of the true minus the measured position, then those four for the next spot.
-_D, _EFFECTIVE_VARIANCE, _SCALED_VARIANCE, _P_END, _P_CORRECT = _OFFSETS[:5]
-_PROBABILITY, _X, _Y, _VARIANCE, _NEXT = _OFFSETS[5:10]
-# The scratch row: the moments of the merged Gaussian, then the terms of one pair of components.
-_MASS, _SUM_X, _SUM_Y, _SUM_SQUARES, _SPOT_VARIANCE = _OFFSETS[:5]
-_INVERSE, _HALF_CHI2, _TRUNCATION, _LIKELIHOOD, _TOTAL = _OFFSETS[5:10]
+# The quantities of a component: five inputs (see `kalman_filter`); the filtered probability, and
+# the mean and variance of the true minus the measured position; and those four for the next spot.
+_D, _EFFECTIVE_VARIANCE, _SCALED_VARIANCE, _P_END, _P_CORRECT = range(5)
+_PROBABILITY, _X, _Y, _VARIANCE = range(5, 9)
+_NEXT, _N_QUANTITIES = 4, 13  # how far on the next spot's lie, and how many there are in all
 
-_BLOCK_ROWS = 2500  # about a millisecond of work, which repays handing it to a thread
 _MIN_LIKELIHOOD = 1e-100  # avoids division by zero
 _MAX_EXPONENT = 250.0  # beyond which exp(-x) is in effect 0
+_ROUNDING_EXPONENT = 38.0  # beyond which 1 - exp(-x) rounds to 1
 _SQUARINGS = 10  # in `_exp_negative`
 
 
 def kalman_filter(
-    values: FloatArray,
-    entries: IntArray,
-    radius: float,
+    steps: StepSeries,
     components: FloatArray,
     transitions: FloatArray,
     excess: tuple[FloatArray, IntArray],
+    retention: FloatArray,
     *,
     with_pairs: bool,
     threads: int = 1,
-) -> tuple[FloatArray, FloatArray]:
-    """Run the filter over all rows, for up to MAX_LANES parameter sets.
+) -> FloatArray:
+    """Run the filter over all rows, for each parameter set.
 
     Parameters
     ----------
-    values : (n_rows, 5) float
-        `StepSeries.values`.
-    entries : (n_rows,) int
-        Each row's entry of `transitions`.
-    radius : float
-        The linking radius in µm, or infinity.
+    steps : StepSeries
     components : (5, n_sets, n_components) float
         D; the effective variance; the scaled variance, which times a spot's excess adds to it; the
         probability that a track ends; and the probability that a link is correct.
@@ -68,57 +60,50 @@ def kalman_filter(
         The probability of surviving and of moving from the row's component to the column's.
     excess : (n_variants, n_rows) float, and (n_sets,) int
         The distinct values of `DiffusionHMM.variance_excess`, and the one that each set uses.
+    retention : (n_sets, n_ages) float
+        What the likelihood of each of a track's first rows is divided by.
     with_pairs : bool
-        Whether to fill the second result, which is otherwise empty.
+        Which of two results to return.
     threads : int
         The results do not depend on it.
 
     Returns
     -------
-    likelihoods : (n_sets, n_rows) float
-        Of each row given the earlier rows; not logarithms.
-    pair_likelihoods : (n_sets, n_rows, n_components, n_components) float
-        Of each row and component given the previous component: the input of `forward_backward`.
+    (n_sets, n_rows) or (n_sets, n_rows, n_components, n_components) float
+        The log-likelihood of each row given the earlier rows. Or, `with_pairs`, the likelihood of
+        each row and component given the previous component: the input of `forward_backward`.
     """
-    n_inputs, n_sets, n_components = components.shape
+    (n_inputs, n_sets, n_components), n_rows = components.shape, len(steps.age)
     lanes = np.arange(-(-n_sets // SIMD_WIDTH) * SIMD_WIDTH) % n_sets
-    state = np.zeros((n_components, len(_OFFSETS), MAX_LANES))
-    state[:, :n_inputs, : len(lanes)] = components[:, lanes].transpose(2, 0, 1)
-    state[:, _PROBABILITY // MAX_LANES] = 1 / n_components
-    totals = np.empty((n_sets, len(values)))
-    pair_likelihoods = np.empty((n_sets * with_pairs, len(values), n_components, n_components))
-    transitions = np.ascontiguousarray(np.moveaxis(transitions[lanes], 0, -1))
+    state = np.zeros((n_components, _N_QUANTITIES, len(lanes)))
+    state[:, :n_inputs] = components[:, lanes].transpose(2, 0, 1)
+    state[:, _PROBABILITY] = 1 / n_components
+    totals = np.empty((0 if with_pairs else n_sets, n_rows))
+    pairs = np.empty((n_sets if with_pairs else 0, n_rows, n_components, n_components))
+    inputs = (
+        steps.values,
+        steps.unique_spans[1],
+        steps.age,
+        steps.radius**2,
+        np.ascontiguousarray(transitions[lanes].transpose(1, 2, 3, 0)),
+        excess[0],
+        (np.arange(len(excess[0]))[:, None] == excess[1][lanes]).astype(float),
+        np.ascontiguousarray(1 / retention[lanes].T),
+    )
 
     def filter_block(rows: tuple[int, int]) -> None:
-        _filter(
-            values,
-            entries,
-            rows,
-            radius,
-            state.reshape(n_components, -1).copy(),
-            transitions,
-            excess[0],
-            excess[1][lanes],
-            np.zeros(_OFFSETS.stop),
-            totals,
-            pair_likelihoods,
-        )
+        _filter(*inputs, *rows, state.copy(), np.empty(SIMD_WIDTH), totals, pairs)
+        block = totals[:, rows[0] : rows[1]]
+        np.log(block, out=block)
 
-    map_brief_tasks(filter_block, _blocks_of_tracks(entries), threads)
-    return totals, pair_likelihoods
-
-
-def _blocks_of_tracks(entries: IntArray) -> list[tuple[int, int]]:
-    """The first row and the end of each block. The blocks are about equal, and split no track."""
-    starts = np.append(np.flatnonzero(entries == FIRST), len(entries))
-    cuts = np.linspace(0, len(entries), -(-len(entries) // _BLOCK_ROWS) + 1)[1:]
-    return list(pairwise([0, *np.unique(starts[np.searchsorted(starts, cuts)]).tolist()]))
+    map_brief_tasks(filter_block, steps.blocks, threads)
+    return pairs if with_pairs else totals
 
 
 @inner_kernel
-def _exp_negative(x: float) -> float:
-    """exp(−x) by a series and squaring, which vectorizes. The relative error is 1e-9 to x = 10."""
-    y = (x if x < _MAX_EXPONENT else _MAX_EXPONENT) * (1 / 2**_SQUARINGS)
+def _exp_negative(x: float64x8) -> float64x8:
+    """exp(−x) by a series and squaring. The relative error is 1e-9 up to x = 10."""
+    y = minimum(x, _MAX_EXPONENT) * (1 / 2**_SQUARINGS)
     y = 1 - y * (1 - y * (1 / 2 - y * (1 / 6 - y * (1 / 24))))
     for _ in range(_SQUARINGS):
         y *= y
@@ -129,92 +114,79 @@ def _exp_negative(x: float) -> float:
 def _filter(
     values: FloatArray,
     entries: IntArray,
-    rows: tuple[int, int],
-    radius: float,
-    components: FloatArray,
+    ages: IntArray,
+    squared_radius: float,
     transitions: FloatArray,
     excess: FloatArray,
-    which_excess: IntArray,
+    uses_excess: FloatArray,
+    per_retention: FloatArray,
+    first_row: int,
+    stop_row: int,
+    state: FloatArray,
     scratch: FloatArray,
     totals: FloatArray,
-    pair_likelihoods: FloatArray,
+    pairs: FloatArray,
 ) -> None:
-    """The kernel of `kalman_filter`: t is the row, i and j the components, and n the lane.
+    """The kernel of `kalman_filter`: t is the row, i and j the components, and n the first lane.
 
     For each pair (i, j) it predicts the step, weighs a `correct` link against the `other` case (a
     wrong link, or an unobserved step), and adds the updated Gaussian to the moments of j.
     """
-    n_components, lanes = len(components), len(which_excess) // SIMD_WIDTH * SIMD_WIDTH
-    for t in range(rows[0], rows[1]):
+    for t in range(first_row, stop_row):
         span, step_x, step_y, entry = values[t, SPAN], values[t, DX], values[t, DY], entries[t]
         observed, lost = values[t, OBSERVED] * (entry != FIRST), values[t, LOST]
-        fallback, fallback_weight = (WRONG_LINK, 1 / span) if observed else (entry, 1.0)
-        for j in range(n_components):
-            for n in range(lanes):
-                spot_excess = excess[which_excess[n], t]
-                scratch[_SPOT_VARIANCE + n] = (
-                    components[j, _EFFECTIVE_VARIANCE + n]
-                    + components[j, _SCALED_VARIANCE + n] * spot_excess
+        entry += transitions.shape[0] * (entry < 0)
+        fallback, fallback_weight = entry, 1.0
+        if observed:
+            fallback, fallback_weight = transitions.shape[0] + WRONG_LINK, 1 / span
+        for n in range(0, state.shape[2], SIMD_WIDTH):
+            total = spot_excess = zero = 0 * load(uses_excess, 0, n)
+            for variant in range(len(excess)):
+                spot_excess += load(uses_excess, variant, n) * excess[variant, t]
+            for j in range(len(state)):
+                spot_variance = (
+                    load(state, j, _EFFECTIVE_VARIANCE, n)
+                    + load(state, j, _SCALED_VARIANCE, n) * spot_excess
                 )
-                scratch[_MASS + n] = scratch[_SUM_X + n] = scratch[_SUM_Y + n] = scratch[
-                    _SUM_SQUARES + n
-                ] = 0.0
-            for i in range(n_components):
-                for n in range(lanes):
-                    x, y = components[i, _X + n], components[i, _Y + n]
-                    motion = span * (components[i, _D + n] + components[j, _D + n])
-                    variance = components[i, _VARIANCE + n] + motion + scratch[_SPOT_VARIANCE + n]
+                ending = 1 - lost + lost * load(state, j, _P_END, n)
+                p_correct = observed / (2 * np.pi) * load(state, j, _P_CORRECT, n)
+                mass = sum_x = sum_y = sum_squares = zero
+                for i in range(len(state)):
+                    x, y = load(state, i, _X, n), load(state, i, _Y, n)
+                    motion = span * (load(state, i, _D, n) + load(state, j, _D, n))
+                    variance = load(state, i, _VARIANCE, n) + motion + spot_variance
                     dx, dy, inverse = step_x - x, step_y - y, 1 / variance
-                    scratch[_INVERSE + n], scratch[_HALF_CHI2 + n] = (
-                        inverse,
-                        (dx * dx + dy * dy) / 2 * inverse,
-                    )
-                    scratch[_TRUNCATION + n] = (
-                        radius * radius * span / (2 * variance + x * x + y * y)
-                    )
-                for n in range(lanes):
-                    linked = 2 * np.pi * (1 - _exp_negative(scratch[_TRUNCATION + n]))
-                    scratch[_LIKELIHOOD + n] = _exp_negative(scratch[_HALF_CHI2 + n]) / linked
-                for n in range(lanes):
-                    effective_variance, inverse = scratch[_SPOT_VARIANCE + n], scratch[_INVERSE + n]
-                    prior = observed * transitions[entry, i, j, n] * components[j, _P_CORRECT + n]
-                    correct = prior * scratch[_LIKELIHOOD + n] * inverse
-                    gain = effective_variance * inverse
-                    other = transitions[fallback, i, j, n] * fallback_weight + _MIN_LIKELIHOOD
-                    before = components[i, _PROBABILITY + n]
-                    spread = 1 - gain + gain * scratch[_HALF_CHI2 + n]
-                    scratch[_SUM_X + n] -= (
-                        before * correct * gain * (step_x - components[i, _X + n])
-                    )
-                    scratch[_SUM_Y + n] -= (
-                        before * correct * gain * (step_y - components[i, _Y + n])
-                    )
-                    scratch[_SUM_SQUARES + n] += (
-                        before * effective_variance * (other + correct * spread)
-                    )
-                    scratch[_MASS + n] += before * (other + correct)
-                    scratch[_LIKELIHOOD + n] = other + correct
-                for n in range(len(pair_likelihoods)):
-                    pair_likelihoods[n, t, i, j] = scratch[_LIKELIHOOD + n] * (
-                        components[j, _P_END + n] if lost else 1.0
-                    )
-            for n in range(lanes):
-                inverse = 1 / scratch[_MASS + n]
-                x, y = scratch[_SUM_X + n] * inverse, scratch[_SUM_Y + n] * inverse
-                mass = scratch[_MASS + n] * (1 - lost + lost * components[j, _P_END + n])
-                components[j, _NEXT + _MASS + n] = mass
-                components[j, _NEXT + _SUM_X + n], components[j, _NEXT + _SUM_Y + n] = x, y
-                components[j, _NEXT + _SUM_SQUARES + n] = (
-                    scratch[_SUM_SQUARES + n] * inverse - (x * x + y * y) / 2
-                )
-                scratch[_TOTAL + n] = mass + (j > 0) * scratch[_TOTAL + n]
-        for j in range(n_components):
-            for n in range(lanes):
-                components[j, _PROBABILITY + n] = (
-                    components[j, _NEXT + _MASS + n] / scratch[_TOTAL + n]
-                )
-                components[j, _X + n] = components[j, _NEXT + _SUM_X + n]
-                components[j, _Y + n] = components[j, _NEXT + _SUM_Y + n]
-                components[j, _VARIANCE + n] = components[j, _NEXT + _SUM_SQUARES + n]
-        for n in range(len(totals)):
-            totals[n, t] = scratch[_TOTAL + n]
+                    half_chi2, gain = (dx * dx + dy * dy) / 2 * inverse, spot_variance * inverse
+                    prior = load(transitions, entry, i, j, n) * p_correct * inverse
+                    mean_square = 2 * variance + x * x + y * y
+                    if greater_mask(_ROUNDING_EXPONENT * mean_square, squared_radius * span):
+                        prior /= 1 - _exp_negative(squared_radius * span / mean_square)
+                    correct = prior * _exp_negative(half_chi2)
+                    other = load(transitions, fallback, i, j, n) * fallback_weight + _MIN_LIKELIHOOD
+                    before = load(state, i, _PROBABILITY, n)
+                    spread = 1 - gain + gain * half_chi2
+                    sum_x -= before * gain * dx * correct
+                    sum_y -= before * gain * dy * correct
+                    sum_squares += before * spot_variance * (other + correct * spread)
+                    mass += before * (other + correct)
+                    if len(pairs):
+                        store((other + correct) * ending, scratch, 0)
+                        for lane in range(min(SIMD_WIDTH, len(pairs) - n)):
+                            pairs[n + lane, t, i, j] = scratch[lane]
+                inverse = 1 / mass
+                x, y = sum_x * inverse, sum_y * inverse
+                store(mass * ending, state, j, _NEXT + _PROBABILITY, n)
+                store(x, state, j, _NEXT + _X, n)
+                store(y, state, j, _NEXT + _Y, n)
+                store(sum_squares * inverse - (x * x + y * y) / 2, state, j, _NEXT + _VARIANCE, n)
+                total += mass * ending
+            inverse = 1 / total
+            for j in range(len(state)):
+                store(load(state, j, _NEXT + _PROBABILITY, n) * inverse, state, j, _PROBABILITY, n)
+                for quantity in range(_X, _VARIANCE + 1):
+                    store(load(state, j, _NEXT + quantity, n), state, j, quantity, n)
+            if ages[t] < len(per_retention):
+                total *= load(per_retention, ages[t], n)
+            store(total, scratch, 0)
+            for lane in range(min(SIMD_WIDTH, len(totals) - n)):
+                totals[n + lane, t] = scratch[lane]

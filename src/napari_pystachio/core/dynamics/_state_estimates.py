@@ -146,7 +146,7 @@ def estimate_states(hmm_fit: DiffusionHMMFit, depth: float | None, step_time: fl
         )
 
     def at(sets: FloatArray) -> FloatArray:
-        tallies = map(tally, sets, model.posteriors(sets))
+        tallies = model.map_posteriors(tally, sets)
         return np.array([values(*each).flatten() for each in tallies])
 
     params, total, excess = tally(fit.parameters, hmm_fit.posterior)

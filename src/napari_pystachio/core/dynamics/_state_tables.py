@@ -9,10 +9,9 @@ from ..base import FloatArray
 from ._diffusion_hmm_fit import DiffusionHMMFit
 from ._diffusion_result import Diffusion
 from ._estimators import safe_divide
-from ._kalman_filter import SPAN
 from ._measurement_model import share_linked
 from ._pooled_msd import DiffusionData
-from ._step_series import StepSeries
+from ._step_series import SPAN, StepSeries
 
 _JUMP_BINS = 50  # of the histogram of jump lengths
 _JUMP_RANGE_QUANTILE = 0.998  # so that a few wrong links do not stretch the histogram

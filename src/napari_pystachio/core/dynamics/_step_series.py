@@ -2,13 +2,16 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from ..base import MAX_RUN_ROWS, BoolArray, FloatArray, IntArray, Ragged
-from ._kalman_filter import DX, DY, FIRST, LOST, OBSERVED, SPAN
 from ._trajectories import TrackPositions
 
+DX, DY, SPAN, OBSERVED, LOST = range(5)  # the columns of `StepSeries.values`
+FIRST = -1  # stands in place of a span's index for the first row of a track
+_BLOCK_ROWS = 4000  # enough filtering to repay handing it to a thread
 _MIN_MAX_STEP_UM = 1e-6  # a floor on `max_step`, for spots that never move
 
 
@@ -95,6 +98,12 @@ class StepSeries(Ragged):
         """The distinct spans in rising order from 1, and each row's index among them, or FIRST."""
         spans, index = np.unique(self.values[:, SPAN], return_inverse=True)
         return spans, np.where(self.age > 0, index, FIRST)
+
+    @cached_property
+    def blocks(self) -> list[tuple[int, int]]:
+        """The first row and the end of about equal blocks of rows, which split no track."""
+        cuts = np.linspace(0, len(self.age), -(-len(self.age) // _BLOCK_ROWS) + 1)
+        return list(pairwise(np.unique(self.offsets[self.offsets.searchsorted(cuts)]).tolist()))
 
     @cached_property
     def observed(self) -> BoolArray:

@@ -1,12 +1,13 @@
 """Explicit SIMD for kernels: `float32x8`, a vector of eight float32 lanes.
 
 It supports + - * / and <, which gives 1.0 or 0.0 in each lane. Scalars are broadcast.
+A load from a float64 array gives a `float64x8`, which works alike. The two do not mix.
 
 LLVM vectorises only long loops, and sums only if it may reorder them, which makes results depend
 on the processor. The rows of a spot are short, and these operations round identically everywhere.
 
 Bounds are not checked. A load or store near the end of a row runs on into the next, so an array
-that is used to its end must come from `padded_zeros`. Arrays must be C-ordered float32.
+that is used to its end must come from `padded_zeros`. Arrays must be C-ordered.
 
 The operations can be called only from kernels. Their Python definitions generate LLVM code, and
 their docstrings give the signature that a kernel uses.
@@ -32,8 +33,8 @@ PADDING = 4 * SIMD_WIDTH  # elements; the furthest that a kernel may run past an
 _CACHE_LINE = 64  # bytes
 
 float32x8: TypeAlias = Any
+float64x8: TypeAlias = Any
 
-_VECTOR = ir.VectorType(ir.FloatType(), SIMD_WIDTH)
 _INDEX = ir.IntType(32)
 
 
@@ -48,19 +49,30 @@ def padded_zeros(*shape: int) -> Float32Array:
     return memory[start : start + size].reshape(shape)
 
 
-class _Float32x8Type(types.Type):
-    pass
+class _VectorType(types.Type):
+    def __init__(self, lane: Any) -> None:
+        super().__init__(f"{lane}x{SIMD_WIDTH}")
+        self.lane = lane
 
 
-_FLOAT32X8 = _Float32x8Type("float32x8")
-register_model(_Float32x8Type)(lambda manager, ty: models.PrimitiveModel(manager, ty, _VECTOR))
+@register_model(_VectorType)
+def _vector_model(manager: Any, ty: Any) -> Any:
+    lane = manager[ty.lane].get_value_type()
+    return models.PrimitiveModel(manager, ty, ir.VectorType(lane, SIMD_WIDTH))
+
+
+def _lane_types(arg_types: Any) -> set[Any]:
+    """The types of the elements in a call's arrays and vectors; float32 if it has none."""
+    arrays = {ty.dtype for ty in arg_types if isinstance(ty, types.Array)}
+    return arrays | {ty.lane for ty in arg_types if isinstance(ty, _VectorType)} or {types.float32}
 
 
 def _operation(result: Any, name: Any = None) -> Callable[[Callable[..., Any]], Any]:
     """Register an LLVM code generator as a function for kernels, or as the operator `name`.
 
-    `result` is the numba type that it returns. The generator receives the IR builder, a vector for
-    each scalar or vector argument, and one address for an array with its indices.
+    `result` is the numba type that it returns, or a function from a lane's type to that. The
+    generator receives the IR builder, a vector for each scalar or vector argument, and one address
+    for an array with its indices.
     """
 
     def define(codegen: Callable[..., Any]) -> Any:
@@ -68,16 +80,22 @@ def _operation(result: Any, name: Any = None) -> Callable[[Callable[..., Any]], 
             key = staticmethod(name or codegen)
 
             def generic(self, arg_types: Any, _: Any) -> Any:
-                arrays = [ty for ty in arg_types if isinstance(ty, types.Array)]
-                if any((ty.dtype, ty.layout) != (types.float32, "C") for ty in arrays):
+                lane, *others = _lane_types(arg_types)
+                if others or lane not in (types.float32, types.float64):
                     return None
-                return result(*arg_types) if name is None or _FLOAT32X8 in arg_types else None
+                if any(isinstance(ty, types.Array) and ty.layout != "C" for ty in arg_types):
+                    return None
+                if name and not any(isinstance(ty, _VectorType) for ty in arg_types):
+                    return None
+                return (result if isinstance(result, types.Type) else result(lane))(*arg_types)
 
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return codegen(builder, *_operands(context, builder, signature.args, values))
+            (lane,) = _lane_types(signature.args)
+            return codegen(builder, *_operands(context, builder, lane, signature.args, values))
 
         templates.infer_global(name or codegen, types.Function(Typing))
-        mixed = [(_FLOAT32X8, _FLOAT32X8), (_FLOAT32X8, types.Number), (types.Number, _FLOAT32X8)]
+        vector, number = _VectorType, types.Number
+        mixed = [(vector, vector), (vector, number), (number, vector)]
         for arg_types in mixed if name else [(types.VarArg(types.Any),)]:
             lower_builtin(name or codegen, *arg_types)(lower)
         return codegen
@@ -85,7 +103,7 @@ def _operation(result: Any, name: Any = None) -> Callable[[Callable[..., Any]], 
     return define
 
 
-def _operands(context: Any, builder: Any, arg_types: Any, values: Any) -> list[Any]:
+def _operands(context: Any, builder: Any, lane: Any, arg_types: Any, values: Any) -> list[Any]:
     """Convert a call's arguments to LLVM vectors and addresses."""
     if not arg_types:
         return []
@@ -97,14 +115,18 @@ def _operands(context: Any, builder: Any, arg_types: Any, values: Any) -> list[A
         if len(index) == 1:  # a flat index
             return [builder.gep(array.data, index)]
         return [cgutils.get_item_pointer(context, builder, ty, array, index)]
-    if ty != _FLOAT32X8:
-        value = _splat(builder, context.cast(builder, value, ty, types.float32))
-    return [value, *_operands(context, builder, arg_types[1:], values[1:])]
+    if not isinstance(ty, _VectorType):
+        value = _splat(builder, context.cast(builder, value, ty, lane))
+    return [value, *_operands(context, builder, lane, arg_types[1:], values[1:])]
 
 
 def _splat(builder: Any, number: Any) -> Any:
-    first = builder.insert_element(_VECTOR(ir.Undefined), number, _INDEX(0))
-    return _shuffle(builder, first, [0] * SIMD_WIDTH)
+    empty = ir.VectorType(number.type, SIMD_WIDTH)(ir.Undefined)
+    return _shuffle(builder, builder.insert_element(empty, number, _INDEX(0)), [0] * SIMD_WIDTH)
+
+
+def _as_vector(builder: Any, address: Any) -> Any:
+    return builder.bitcast(address, ir.VectorType(address.type.pointee, SIMD_WIDTH).as_pointer())
 
 
 def _shuffle(builder: Any, vector: Any, indices: list[int]) -> Any:
@@ -112,17 +134,18 @@ def _shuffle(builder: Any, vector: Any, indices: list[int]) -> Any:
 
 
 def _call_intrinsic(builder: Any, name: str, vector: Any) -> Any:
-    ty, name = ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.{name}.v{SIMD_WIDTH}f32"
+    ty = ir.FunctionType(vector.type, [vector.type])
+    name = f"llvm.{name}.v{SIMD_WIDTH}{vector.type.element.intrinsic_name}"
     return builder.call(cgutils.get_or_insert_function(builder.module, ty, name), [vector])
 
 
-@_operation(_FLOAT32X8)
+@_operation(_VectorType)
 def load(builder: Any, address: Any) -> Any:
     """``load(array, *index)``: eight consecutive elements, starting at the index."""
-    return builder.load(builder.bitcast(address, _VECTOR.as_pointer()), align=4)
+    return builder.load(_as_vector(builder, address), align=4)
 
 
-@_operation(_FLOAT32X8)
+@_operation(_VectorType)
 def load_broadcast(builder: Any, address: Any) -> Any:
     """``load_broadcast(array, *index)``: one element, in every lane."""
     return _splat(builder, builder.load(address))
@@ -131,25 +154,25 @@ def load_broadcast(builder: Any, address: Any) -> Any:
 @_operation(types.none)
 def store(builder: Any, vector: Any, address: Any) -> Any:
     """``store(vector, array, *index)``: write eight elements, starting at the index."""
-    builder.store(vector, builder.bitcast(address, _VECTOR.as_pointer()), align=4)
+    builder.store(vector, _as_vector(builder, address), align=4)
     return cgutils.voidptr_t(None)
 
 
-@_operation(_FLOAT32X8)
+@_operation(_VectorType)
 def broadcast(_: Any, number: Any) -> Any:
     """``broadcast(x)``: a scalar in every lane."""
     return number
 
 
-@_operation(_FLOAT32X8)
+@_operation(_VectorType)
 def arange_from(builder: Any, number: Any) -> Any:
     """``arange_from(x)``: x, x + 1, …, x + 7."""
-    return builder.fadd(number, _VECTOR([float(lane) for lane in range(SIMD_WIDTH)]))
+    return builder.fadd(number, number.type([float(lane) for lane in range(SIMD_WIDTH)]))
 
 
-@_operation(types.float32)
+@_operation(lambda lane: lane)
 def horizontal_sum(builder: Any, vector: Any) -> Any:
-    """``horizontal_sum(vector)``: the float32 sum of the lanes, added pairwise in fixed order."""
+    """``horizontal_sum(vector)``: the sum of the lanes, added pairwise in fixed order."""
     while half := vector.type.count // 2:
         halves = (list(range(start, start + half)) for start in (0, half))
         vector = builder.fadd(*(_shuffle(builder, vector, indices) for indices in halves))
@@ -162,39 +185,39 @@ def greater_mask(builder: Any, vector: Any, threshold: Any) -> Any:
     return builder.bitcast(builder.fcmp_ordered(">", vector, threshold), ir.IntType(SIMD_WIDTH))
 
 
-@_operation(_FLOAT32X8)
+@_operation(_VectorType)
 def maximum(builder: Any, one: Any, other: Any) -> Any:
     """``maximum(a, b)``: the greater in each lane; b where either is NaN."""
     return builder.select(builder.fcmp_ordered(">", one, other), one, other)
 
 
-@_operation(_FLOAT32X8)
+@_operation(_VectorType)
 def minimum(builder: Any, one: Any, other: Any) -> Any:
     """``minimum(a, b)``: the lesser in each lane; b where either is NaN."""
     return builder.select(builder.fcmp_ordered("<", one, other), one, other)
 
 
-@_operation(_FLOAT32X8)
+@_operation(_VectorType)
 def sqrt(builder: Any, vector: Any) -> Any:
     """``sqrt(vector)``: the square root of each lane."""
     return _call_intrinsic(builder, "sqrt", vector)
 
 
-@_operation(_FLOAT32X8)
+@_operation(_VectorType)
 def floor(builder: Any, vector: Any) -> Any:
     """``floor(vector)``: each lane rounded down."""
     return _call_intrinsic(builder, "floor", vector)
 
 
-@_operation(_FLOAT32X8)
+@_operation(_VectorType)
 def absolute(builder: Any, vector: Any) -> Any:
     """``absolute(vector)``: the absolute value of each lane."""
     return _call_intrinsic(builder, "fabs", vector)
 
 
-@_operation(_FLOAT32X8, operator.lt)
+@_operation(_VectorType, operator.lt)
 def _less_than(builder: Any, one: Any, other: Any) -> Any:
-    return builder.select(builder.fcmp_ordered("<", one, other), _VECTOR(1.0), _VECTOR(0.0))
+    return builder.select(builder.fcmp_ordered("<", one, other), one.type(1.0), one.type(0.0))
 
 
 for _instruction, _operators in {
@@ -204,4 +227,4 @@ for _instruction, _operators in {
     ir.IRBuilder.fdiv: (operator.truediv, operator.itruediv),
 }.items():
     for _operator in _operators:
-        _operation(_FLOAT32X8, _operator)(_instruction)
+        _operation(_VectorType, _operator)(_instruction)

@@ -21,6 +21,8 @@ import scipy
 from ..base import BoolArray, FloatArray, IntArray
 from ..native import kernel
 
+_TINY = 1e-300
+
 
 @dataclass(frozen=True, eq=False)
 class StatePosterior:
@@ -96,8 +98,10 @@ def _forward_backward_in_place(
             total = 0.0
             for i in range(states):
                 total += pairs[t, i, j]
+            # The reciprocal of a denormal sum would overflow.
+            scale = state_probability[j] / total if total > _TINY else 0.0
             for i in range(states):
-                pairs[t, i, j] = pairs[t, i, j] / total * state_probability[j] if total > 0 else 0.0
+                pairs[t, i, j] *= scale
         for i in range(states):
             state_probability[i] = 0.0
             for j in range(states):
