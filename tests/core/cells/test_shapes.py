@@ -139,3 +139,12 @@ def test_slopes_against_differences():
         for body.parameters in start + step, start - step:
             images.append(body.unwindowed_images(1)[0])
         assert np.abs(100 * (images[0] - images[1]) - slope).max() < 0.06 * np.abs(slope).max()
+
+
+def test_the_blurred_image_against_scipy():
+    body = Body(1, *np.nonzero(rod(70, 4)), X.shape, 1.3)  # in a corner, where it is reflected
+    geometry, softness = body.geometry, 0.6 / body.geometry.radius
+    fill = np.sqrt(softness * np.logaddexp(0, body.squared_thickness() / softness))
+    narrow, wide = (gaussian_filter(fill, 1.3 * each) for each in (1, geometry.halo_width))
+    expected = (narrow + geometry.halo_ratio * wide) / (1 + geometry.halo_ratio)
+    np.testing.assert_allclose(body.image, expected * body.window, atol=1e-3)

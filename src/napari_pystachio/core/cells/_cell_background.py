@@ -22,6 +22,7 @@ from ..base import (
     IntArray,
     Movie,
     Note,
+    Progress,
     Result,
     if_known,
     read_counts,
@@ -48,8 +49,6 @@ from ._shape_fit import INITIAL_SIGMA, N_EARLY_MEANS, STAGE, CellShapeFit
 # shows what they hid. A longer mean would smear them.
 _MEAN_ENDS = (2, 8, 24, 64)
 _MIN_FRAME_SIDE = 12  # px
-_MAX_CELLS_WITHOUT_TRIAL = 40  # with more, a sample is fitted first
-_TRIAL_CELLS = 10  # the size of that sample
 _MIN_BACKGROUND_FRACTION = 0.2  # of the cells' light; the wings of foci hold nearly that
 _PATCHINESS_ALLOWANCE = 2.0  # times the misfit: the further fraction that may be crowded foci
 _MAX_SPOT_AREA = 1000  # px, 35 across: a bead a micrometre out of focus
@@ -123,16 +122,15 @@ class CellBackground:
         Giving the frame's (y, x) `counts` saves reading it.
         """
         assert self.movie is not None and self.unmixer is not None
-        if frame in self._brightness:
-            return self.unmixer.cell_background(self._brightness[frame])
-        if counts is None:
-            counts = read_counts(self.movie, range(frame, frame + 1))[0]
-        images, terms = padded_images(N_IMAGES, counts.shape), self.pixel_variance.for_search()
-        self._brightness[frame] = self.unmixer.unmix(counts, terms, images)[0]
+        if frame not in self._brightness:
+            if counts is None:
+                counts = read_counts(self.movie, range(frame, frame + 1))[0]
+            images, terms = padded_images(N_IMAGES, counts.shape), self.pixel_variance.for_search()
+            self._brightness[frame] = self.unmixer.unmix(counts, terms, images)[0]
         return self.unmixer.cell_background(self._brightness[frame])
 
-    def variance(self, frame: int, background: FloatArray) -> FloatArray:
-        """The (y, x) variance, in counts², that a frame's `background` (from `at`) adds.
+    def variance(self, background: FloatArray) -> FloatArray:
+        """The (y, x) variance, in counts², that `background`, as `at` returned it, adds.
 
         It is shot noise plus the model's error, for judging the significance of spots.
         """
@@ -166,13 +164,17 @@ def fit_cell_background(
         return CellBackground()
 
     means += [_mean_image(corrected, run) for run in runs[N_EARLY_MEANS:]]
-    sample = _MeanImages(corrected, np.array(means), lengths, early)
     if mask is None and not holds_the_light(cells, _pooled(means, lengths), valid):
         return CellBackground()
-    if len(cells) > _MAX_CELLS_WITHOUT_TRIAL and not sample.fit(_central_cells(cells)):
-        return CellBackground()
-    fit = sample.fit(cells, {} if mask is None else find_neighbours(mask, early, valid, progress))
-    if fit is None:
+    bodies = _bodies(cells, early.shape, progress)
+    for cell in bodies:
+        cell.nucleus = find_nucleus(cell, early, INITIAL_SIGMA)
+    bodies += [cell.nucleus for cell in bodies if cell.nucleus]
+    if mask is not None:
+        bodies += _bodies(find_neighbours(mask, early, valid, progress), early.shape, progress)
+    fit = CellShapeFit(corrected, np.array(means), lengths, bodies)
+    fit.run()
+    if not fit.bodies or not _outshines_foci(fit):
         return CellBackground()
     if mask is None and not _have_simple_shapes(fit.bodies, cells):
         large = max(len(rows) for rows, _ in cells.values()) > _MAX_SPOT_AREA
@@ -182,35 +184,19 @@ def fit_cell_background(
     return CellBackground(movie, fit.unmixer, fit.pixel_variance, outlines, notes, nuclei)
 
 
-@dataclass(frozen=True, eq=False)
-class _MeanImages:
-    """The (n_means, y, x) mean images, the frames in each, and the mean of the early ones."""
+def _bodies(cells: CellPixels, shape: tuple[int, ...], progress: Progress) -> list[Body]:
+    bodies: list[Body] = []
+    for label, pixels in cells.items():
+        progress.update(STAGE, len(bodies), len(cells))
+        bodies.append(Body(max(label, 0), *pixels, shape, INITIAL_SIGMA))
+    return bodies
 
-    corrected: CorrectedMovie
-    means: FloatArray
-    lengths: IntArray
-    early: FloatArray
 
-    def fit(self, cells: CellPixels, neighbours: CellPixels | None = None) -> CellShapeFit | None:
-        """Fit these cells. None if their light is negligible, or only that of their foci."""
-        bodies = self._bodies(cells)
-        for cell in bodies.copy():
-            if nucleus := find_nucleus(cell, self.early, INITIAL_SIGMA):
-                cell.nucleus = nucleus
-                bodies.append(nucleus)
-        bodies += self._bodies(neighbours or {})
-        fit = CellShapeFit(self.corrected, self.means, self.lengths, bodies)
-        fit.run()
-        diffuse, foci = fit.images[0, CELLS].sum(), fit.images[0, FOCI].sum()
-        min_fraction = _MIN_BACKGROUND_FRACTION + _PATCHINESS_ALLOWANCE * fit.patchiness
-        return fit if fit.bodies and diffuse > min_fraction * (diffuse + foci) else None
-
-    def _bodies(self, cells: CellPixels) -> list[Body]:
-        bodies: list[Body] = []
-        for label, pixels in cells.items():
-            self.corrected.progress.update(STAGE, len(bodies), len(cells))
-            bodies.append(Body(max(label, 0), *pixels, self.early.shape, INITIAL_SIGMA))
-        return bodies
+def _outshines_foci(fit: CellShapeFit) -> bool:
+    """Whether the cell background is more than the wings of the foci, or a crowd of them."""
+    diffuse, foci = fit.images[0, CELLS].sum(), fit.images[0, FOCI].sum()
+    min_fraction = _MIN_BACKGROUND_FRACTION + _PATCHINESS_ALLOWANCE * fit.patchiness
+    return bool(diffuse > min_fraction * (diffuse + foci))
 
 
 def _mean_image(corrected: CorrectedMovie, frames: IntArray) -> FloatArray:
@@ -227,13 +213,6 @@ def _pooled(means: list[FloatArray], lengths: IntArray) -> FloatArray:
     """The mean of all the frames in the first `means`."""
     shares = (lengths[: len(means)] / lengths[: len(means)].sum()).tolist()
     return reduce(np.add, map(np.multiply, means, shares))
-
-
-def _central_cells(cells: CellPixels) -> CellPixels:
-    """The cells nearest the middle: a compact sample, since touching cells are fitted together."""
-    centres = np.array([np.mean(pixels, axis=1) for pixels in cells.values()])
-    order = np.argsort(np.hypot(*(centres - centres.mean(axis=0)).T))
-    return {label: cells[label] for label in np.array(list(cells))[order[:_TRIAL_CELLS]]}
 
 
 def _have_simple_shapes(bodies: list[Body], cells: CellPixels) -> bool:

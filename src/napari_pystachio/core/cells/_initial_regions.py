@@ -5,7 +5,8 @@ import scipy
 
 from ..base import BoolArray, FloatArray, IntArray, Progress, relabel_sequential
 from ._cell_shape import Body
-from ._segmentation import diffuse_light, dilated, label_cells, quantile, within_edges, without_foci
+from ._filters import dilated, quantile
+from ._segmentation import diffuse_light, label_cells, within_edges, without_foci
 
 _MIN_AREA = 100  # px; a focus or two fill a smaller region
 _MAX_AREA = 10_000  # px; a larger region is plain background
@@ -14,8 +15,6 @@ _MIN_SIDE = 4  # px
 _MIN_CONTRAST = 0.5  # of a cell over its surroundings, in units of a pixel's noise
 _CELL_QUANTILE = 0.75  # of a cell's pixels, for that contrast
 _SURROUND_QUANTILE = 0.2  # of its box's pixels, likewise
-_FIELD_SAMPLE = 20_000  # px
-_MAX_CELLS_TESTED = 40  # more would not change the outcome
 # A field of spots has bright regions too, but most are small, and most of their light is in foci.
 _MIN_CELL_SIZED_FRACTION = 0.75  # of the bright area
 _MIN_DIFFUSE_FRACTION = 0.5  # of the light in that area
@@ -43,15 +42,15 @@ def cell_pixels(labels: IntArray) -> CellPixels:
 
 def has_cell_contrast(cells: CellPixels, image: FloatArray, frames: int) -> bool:
     """Whether a quarter of `cells` are brighter than their surroundings in a mean of `frames`."""
-    tested, bright = list(cells.values())[:: len(cells) // _MAX_CELLS_TESTED + 1], 0
-    for rows, columns in tested:
+    bright = 0
+    for rows, columns in cells.values():
         top, left = max(rows.min() - _CLEARANCE, 0), max(columns.min() - _CLEARANCE, 0)
         box = image[top : rows.max() + _CLEARANCE, left : columns.max() + _CLEARANCE]
         noise = quantile(np.abs(np.diff(box)), 0.5) * frames**0.5
         smooth = scipy.ndimage.uniform_filter(box, 3)
         level = quantile(smooth[rows - top, columns - left], _CELL_QUANTILE)
         bright += level - quantile(smooth, _SURROUND_QUANTILE) > _MIN_CONTRAST * noise
-        if 4 * bright >= len(tested):
+        if 4 * bright >= len(cells):
             return True
     return False
 
@@ -64,7 +63,7 @@ def find_bright_cells(image: FloatArray, valid: BoolArray, progress: Progress) -
     in_cells = areas[(areas >= _MIN_AREA) & (areas <= _MAX_AREA)].sum()
     if in_cells <= _MIN_CELL_SIZED_FRACTION * areas.sum():
         return {}
-    field = np.median(image[valid & ~bright][:: image.size // _FIELD_SAMPLE + 1])
+    field = quantile(image[valid & ~bright], 0.5)
     if light[inside].sum() < _MIN_DIFFUSE_FRACTION * (image[inside] - field).sum():
         return {}
     return cell_pixels(relabel_sequential(label_cells(inside, None, progress)))
@@ -89,9 +88,9 @@ def find_neighbours(
     """Find bright cells with no outline beside those of `mask`, and give them negative labels."""
     inside = within_edges(*diffuse_light(image, valid), None)
     inside &= ~dilated(mask > 0, _CLEARANCE - 1)
-    inside = scipy.ndimage.binary_opening(inside, iterations=2)  # not the rims of outlined cells
     if np.count_nonzero(inside) < _MIN_AREA:
         return {}
+    inside = scipy.ndimage.binary_opening(inside, iterations=2)  # not the rims of outlined cells
     near = dilated(mask > 0, _NEIGHBOURHOOD)
     found = cell_pixels(label_cells(inside, None, progress))
     return {-label: pixels for label, pixels in found.items() if near[pixels].any()}

@@ -218,7 +218,7 @@ class Unmixer:
         solved, seen, change = np.zeros((3, len(self.design.boxes)))
         model = self.cells, self.design, self.factor, self.searched, self.filter
         count = _unmix(*model, terms, out, foci, solved, seen, change, line_scratch())
-        return solved[: len(self.cells.boxes)].copy(), foci[:count]
+        return solved[: len(self.cells.boxes)].copy(), foci[:count].copy()
 
     def cell_background(self, brightness: FloatArray) -> Float32Array:
         """The padded (y, x) cell background for `brightness` (n_images,), in counts."""

@@ -23,15 +23,14 @@ from ..base import (
 from ..imaging import Source, pixel_noise
 from ..settings import CellSettings
 from ..stats import MAD_TO_SD, robust_sd
+from ._filters import doubling_distances, gaussian_filter, pairwise_filter
 
 STAGE = "Finding cells"
-_FRAMES_AVERAGED = 10  # averaged
+_FRAMES_AVERAGED = 10
 _MIN_Z_SCORE = 5.0  # above the background's noise
 
 # Fluorescence
-# Each filter spans 5 px, a square that no focus fills, through pairs at these distances.
-_FILTERS = (np.add, (1, 1, 1, 1)), (np.minimum, (1, 1, 2)), (np.maximum, (1, 1, 2))
-_FILTER_RADIUS = 6  # px, of all three together
+_OPENING_RADIUS = 2  # px, of a square that no focus fills
 _FIELD_BLOCKS = 24  # along the longer side, to which the field background is fitted
 _FIELD_CLIP_SD = 2.5  # blocks further from that fit are left out
 _EDGE_FRACTION = 0.4  # of a cell's typical brightness: about that of a blurred rod at its wall
@@ -48,37 +47,15 @@ _MAX_RIM = 2.5  # px from a cell's core to its outline
 _MAX_RIM_SCALES = 1.5  # the same, in ridge scales
 _MIN_SCALE = 0.8  # px, below which a Gaussian's derivatives are poorly sampled
 _MIN_RIDGE_FRACTION = 0.2  # of the curvature at the quantile below; less is a halo
-_RIDGE_QUANTILE = 0.9  # a share of the curvature at this quantile: less is a halo
+_RIDGE_QUANTILE = 0.9  # of the ridges' pixels
 _MAX_WAIST_CURVATURE = 0.2  # along a ridge, over that across it; with more, two cells meet
 
 
 def without_foci(image: FloatArray) -> Float32Array:
-    """Remove foci from a (y, x) image: a binomial blur of 1 px, and a 5 × 5 grey opening.
-
-    Each is a cascade of operations on pairs of pixels, which is ten times as fast as SciPy's.
-    """
-    light = np.pad(image.astype(np.float32, copy=False), _FILTER_RADIUS, "symmetric")
-    width, flat = light.shape[1], light.ravel()
-    for operation, distances in _FILTERS:
-        for shift in (*distances, *(each * width for each in distances)):
-            flat = operation(flat[shift:], flat[:-shift])
-    light.ravel()[: len(flat)] = flat
-    return light[: len(image), : image.shape[1]] / 256  # the sum of the blur's weights
-
-
-def dilated(inside: BoolArray, radius: int) -> BoolArray:
-    """Dilate a (y, x) mask by a square that reaches `radius` px, far faster than SciPy does."""
-    inside, span = np.pad(inside, radius), 0
-    while step := min(span + 1, 2 * radius - span):
-        inside = inside[step:] | inside[:-step]
-        inside, span = inside[:, step:] | inside[:, :-step], span + step
-    return inside
-
-
-def quantile(values: FloatArray, fraction: float) -> float:
-    """The nearest order statistic, at a fifth of the cost of `numpy.quantile`."""
-    rank = round(fraction * (values.size - 1))
-    return float(np.partition(values, rank, axis=None)[rank])
+    """Remove foci from a (y, x) image, by a binomial blur of 1 px and a grey opening."""
+    square = doubling_distances(_OPENING_RADIUS)
+    stages = (np.add, (1, 1, 1, 1)), (np.minimum, square), (np.maximum, square)
+    return pairwise_filter(image.astype(np.float32, copy=False), *stages) / 2**8
 
 
 def diffuse_light(image: FloatArray, valid: BoolArray) -> tuple[FloatArray, BoolArray]:
@@ -189,6 +166,9 @@ def _split_at_necks(inside: BoolArray, width: float | None) -> IntArray:
     waist = min(
         max(_MIN_NECK_DEPTH * (width / 2 if width else radius), 1), _MAX_NECK_DEPTH * radius
     )
+    crests = scipy.ndimage.label(distance > radius - waist)[0]
+    if (crests[inside & (distance == scipy.ndimage.maximum_filter(distance, 3))] == 1).all():
+        return inside[1:-1, 1:-1].astype(np.int32)  # one crest holds every maximum
     flattened = skimage.morphology.reconstruction(distance - waist, distance)
     seeds = scipy.ndimage.label(skimage.morphology.local_maxima(flattened), np.ones((3, 3)))[0]
     return skimage.segmentation.watershed(-distance, seeds, mask=inside)[1:-1, 1:-1]
@@ -213,7 +193,7 @@ def segment_cells(source: Source, settings: CellSettings, laser_on_frame: int) -
         labels = label_cells(inside, width, source.progress)
     else:
         sign = -1 if settings.cell_image == "phase" else 1
-        labels = _ridge_cells(sign * image, width, source.progress)
+        labels = _ridge_cells(sign * (image - np.median(image)), width, source.progress)
     return relabel_sequential(labels)
 
 
@@ -221,10 +201,9 @@ def _ridge_cells(image: FloatArray, width: float | None, progress: Progress) -> 
     """Label cells as ridges or domes of brightness, separated by valleys."""
     scale = max(width / _WIDTHS_PER_SCALE, _MIN_SCALE) if width else _ridge_scale(image, progress)
     progress.update(STAGE)
-    hessian = skimage.feature.hessian_matrix(
-        image - np.median(image), scale, mode="nearest", use_gaussian_derivatives=True
-    )
-    along, across = skimage.feature.hessian_matrix_eigvals(hessian)
+    yy, xy, xx = (gaussian_filter(image, scale, order) for order in [(2, 0), (1, 1), (0, 2)])
+    mean, half_difference = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
+    along, across = mean + half_difference, mean - half_difference  # the Hessian's eigenvalues
     progress.update(STAGE)
     # The noise of a Gaussian's second derivative.
     noise = robust_sd(pixel_noise(image)) * np.sqrt(3 / np.pi) / 4 / scale**3
@@ -247,6 +226,6 @@ def _ridge_scale(image: FloatArray, progress: Progress) -> float:
     strengths = []
     for done, scale in enumerate(_RIDGE_SCALES):
         progress.update(STAGE, done, len(_RIDGE_SCALES))
-        curvature = scipy.ndimage.gaussian_laplace(image - np.median(image), scale)
+        curvature = gaussian_filter(image, scale, (2, 0)) + gaussian_filter(image, scale, (0, 2))
         strengths.append(scale**3 * (np.mean(curvature**2) - variance / (2 * np.pi * scale**6)))
     return float(_RIDGE_SCALES[np.argmax(strengths)])

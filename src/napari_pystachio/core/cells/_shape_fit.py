@@ -17,6 +17,7 @@ from ..native import kernel
 from ..stats import MAD_TO_SD
 from ._cell_image import OPTICS
 from ._cell_shape import Body, step_parameters
+from ._filters import quantile
 from ._gaussian_foci import MAX_SIGMA, PEAK, SIGMA, FocusFilter
 from ._linear_unmixing import (
     CELLS,
@@ -28,7 +29,6 @@ from ._linear_unmixing import (
     Unmixer,
 )
 from ._patches import padded_images
-from ._segmentation import quantile
 from ._smooth_component import COARSE_BASIS, TEXTURE_BASIS, fit_smooth_component
 
 _Output = TypeVar("_Output")
@@ -247,7 +247,7 @@ class CellShapeFit:
         images = self.images[used], self._region.fitted
         corner, error = (body.box[0].start, body.box[1].start), misfit / self.unmixer.filter.noise
         _pool(*images, *corner, own, error, added, weights, pooled)
-        return residual, precision
+        return residual / np.maximum(precision, np.finfo(np.float32).tiny), precision
 
     def _map(self, function: Callable[[int], _Output], items: Sequence[object]) -> list[_Output]:
         """Call `function` with the index of each item, on threads."""
@@ -272,27 +272,23 @@ def _pool(
     added_brightness: FloatArray,
     out: Float32Array,
 ) -> None:
-    """Write the weighted mean of residual / brightness in a box, and its precision, to `out`."""
+    """Add the weighted sum of residual / brightness in a box, and the weights, to `out`."""
     height, width = added.shape
     for k in range(len(images)):
         # A wrong shape is as wrong in its dim parts, which must not outweigh the rest.
         own, peak = max(brightness[k], 0.0), 0.0
-        for i in range(height):
-            cells = images[k, CELLS, top + i, left:]
-            for j in range(width):
-                peak = max(peak, cells[j])
+        for i in range(top, top + height):
+            for j in range(left, left + width):
+                peak = max(peak, images[k, CELLS, i, j])
         error = relative_error * peak
         for i in range(height):
-            residual, has_data = images[k, RESIDUAL, top + i, left:], fitted[top + i, left:]
-            variance = images[k, _NOISE, top + i, left:]
             for j in range(width):
-                weight = own * has_data[j] / (variance[j] + error * error)
-                out[0, i, j] += weight * (residual[j] + added_brightness[k] * added[i, j])
-                out[1, i, j] += weight * own
-    for i in range(height):
-        for j in range(width):
-            if out[1, i, j] > 0:
-                out[0, i, j] /= out[1, i, j]
+                y, x = top + i, left + j
+                if fitted[y, x] and own:
+                    weight = own / (images[k, _NOISE, y, x] + error * error)
+                    residual = images[k, RESIDUAL, y, x] + added_brightness[k] * added[i, j]
+                    out[0, i, j] += weight * residual
+                    out[1, i, j] += weight * own
 
 
 def _variance_and_gain(mean: FloatArray, fitted: BoolArray) -> tuple[float, float]:

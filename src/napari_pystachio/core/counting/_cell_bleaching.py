@@ -5,11 +5,11 @@ frames are used, and these do not depend on the light that an outline misses.
 """
 
 import numpy as np
-import scipy
 
 from ..base import FloatArray, IntArray, mean_frame
+from ..cells import dilated
 from ..imaging import Source, pixel_noise
-from ._cell_photometry import STAGE
+from ._cell_territories import STAGE
 
 _HALO, _SURROUND = 3, 9  # px from an outline: to the end of its sum, and of its background
 _MIN_SURROUND = 50  # px
@@ -27,9 +27,7 @@ def relative_cell_light(source: Source, frames: IntArray) -> tuple[FloatArray, F
     """
     if source.movie is None or source.mask is None or not len(frames):
         return None
-    inside, near = (
-        scipy.ndimage.maximum_filter(source.mask > 0, 2 * reach + 1) for reach in (_HALO, _SURROUND)
-    )
+    inside, near = (dilated(source.mask > 0, reach) for reach in (_HALO, _SURROUND))
     surround = near & ~inside
     if surround.sum() < _MIN_SURROUND:
         return None

@@ -14,7 +14,8 @@ import scipy
 
 from ..base import BoolArray, FloatArray, IntArray, Progress
 from ..imaging import pixel_noise
-from ._cell_photometry import STAGE, CellIntensities, depths_and_radii
+from ._cell_photometry import CellIntensities
+from ._cell_territories import STAGE, half_thickness
 
 _BLURS = np.geomspace(1, 6, 7)  # px: those tried
 _NUCLEAR_MARGIN = 2.0  # blurs about the nucleus, which hold nearly all of its light
@@ -65,8 +66,11 @@ def _nuclear_share(
     signal: FloatArray, territory: BoolArray, cell: BoolArray, nucleus: BoolArray
 ) -> tuple[float, float]:
     """The share for one cell and its standard error, from images of its bounding box."""
-    nuclear = _thickness(nucleus)
-    cytoplasmic = np.maximum(_thickness(scipy.ndimage.binary_fill_holes(cell)) - nuclear, 0)
+    nuclear, whole = (
+        half_thickness(scipy.ndimage.label(inside)[0])
+        for inside in (nucleus, scipy.ndimage.binary_fill_holes(cell))
+    )
+    cytoplasmic = np.maximum(whole - nuclear, 0)
     if not cytoplasmic.any():
         return np.nan, np.nan
 
@@ -89,10 +93,3 @@ def _nuclear_share(
     noise = np.linalg.norm(pixel_noise(signal)[territory] * (near - seen)) / total
     error = np.hypot(noise, _OVERLAP_ERROR * overlap * (1 - overlap) * (1 - share))
     return share, float(np.hypot(error / (own - overlap), _DEFOCUS_ERROR * share))
-
-
-def _thickness(inside: BoolArray) -> FloatArray:
-    """Half the thickness, in px, of bodies that have these outlines and are round in section."""
-    bodies = scipy.ndimage.label(inside)[0]
-    depths, radii = depths_and_radii(bodies)
-    return np.sqrt((depths - 1 / 2) * (2 * radii[bodies] - depths - 1 / 2)) * inside

@@ -10,7 +10,8 @@ from ..base import COPY_NUMBERS, BoolArray, Check, CheckSpec, FloatArray
 from ..imaging import CorrectedMovie
 from ..stats import Z_95, check_curve, check_stability, t_quantile
 from ._cell_bleaching import relative_cell_light
-from ._cell_photometry import CellIntensities, sigma_clipped
+from ._cell_photometry import CellIntensities
+from ._cell_territories import sigma_clipped
 
 GROWTH = CheckSpec(
     code="copies_depend_on_outline",

@@ -38,13 +38,12 @@ from ..stats import Z_95, t_quantile, widened
 from ..steps import step
 from ._aperture_fraction import airy_aperture_fraction, aperture_fraction, psf_weight
 from ._cell_photometry import (
-    STAGE,
     CellIntensities,
-    Territories,
     classic_cell_intensity,
     sum_by_label,
     total_cell_intensity,
 )
+from ._cell_territories import STAGE, Territories
 from ._compartments import nuclear_shares
 from ._copy_checks import check_first_frame, check_growth, check_position
 from ._counts import Counts
@@ -345,16 +344,16 @@ def _cell_intensities(
         return CellIntensities(
             np.empty(0), np.empty(0), np.empty(0), Territories(labels, labels, 0), (note,)
         )
-    movie, dark_frames = (
-        corrected.movie_for("copy_number"),
-        corrected.frame_status.dark[-_MAX_DARK_FRAMES:],
-    )
-    dark = mean_frame(movie, dark_frames, STAGE, corrected.progress) if dark_frames else None
+
+    def read_dark() -> FloatArray | None:
+        movie = corrected.movie_for("copy_number")
+        dark = corrected.frame_status.dark[-_MAX_DARK_FRAMES:]
+        return mean_frame(movie, dark, STAGE, corrected.progress) if dark else None
+
+    given, valid = settings.cell_background, corrected.camera.valid
     if settings.method == "classic":
-        return classic_cell_intensity(image, labels, settings.cell_background, dark)
-    return total_cell_intensity(
-        image, labels, settings.cell_background, dark, corrected.camera.valid, corrected.progress
-    )
+        return classic_cell_intensity(image, labels, given, read_dark())
+    return total_cell_intensity(image, labels, given, read_dark, valid, corrected.progress)
 
 
 def _at_edge(labels: IntArray, valid: BoolArray | None) -> BoolArray:

@@ -266,7 +266,7 @@ class FrameSearcher:
             camera + self._cell_background.gain * cell_background.clip(0)
         ) / noise.variance
         self._detection_variance[:] = (
-            camera + self._cell_background.variance(frame, cell_background)
+            camera + self._cell_background.variance(cell_background)
         ) / noise.variance
         # Clipped pixels stay at the ceiling, which is how the fit knows them.
         return np.where(counts < ceiling, counts - cell_background, counts)
