@@ -134,7 +134,9 @@ def app(window, qtbot, monkeypatch):
 
     from napari_pystachio.plugin._session import _SESSIONS, session_of
 
-    monkeypatch.setattr("napari_pystachio.plugin._compiling_ahead._launch", lambda: None)
+    monkeypatch.setattr(
+        "napari_pystachio.plugin._compiling_ahead.start_rehearsal", lambda *_, **__: None
+    )
     monkeypatch.setattr("napari_pystachio.plugin._runner._REFRESH_MS", 2000)  # each redraws it all
     theme = window.theme
     yield (app := App(window, qtbot))

@@ -4,6 +4,7 @@ from ._batch import BatchOutcome, pool_again, run_batch
 from ._batch_members import MovieStatus, is_batch
 from ._batch_pooling import BatchOverview, PooledTables
 from ._batch_tables import POOLED_ROOT
+from ._compiling_ahead import STAGES, is_rehearsed, prefer_stage, start_rehearsal, stop_rehearsal
 from ._curation import EDITED, join_tracks, split_track, uncurated_counts, with_curation
 from ._inputs import (
     Inputs,
@@ -41,6 +42,7 @@ __all__ = [
     "EDITED",
     "POOLED_ROOT",
     "QUANTITIES",
+    "STAGES",
     "BatchOutcome",
     "BatchOverview",
     "Conditions",
@@ -63,6 +65,7 @@ __all__ = [
     "from_traces",
     "given_to",
     "is_batch",
+    "is_rehearsed",
     "join_tracks",
     "layout_of",
     "list_movies",
@@ -74,6 +77,7 @@ __all__ = [
     "outdated_by",
     "output_root",
     "pool_again",
+    "prefer_stage",
     "process",
     "run_batch",
     "run_steps",
@@ -82,7 +86,9 @@ __all__ = [
     "simulate_study",
     "simulate_to_files",
     "split_track",
+    "start_rehearsal",
     "steps_for",
+    "stop_rehearsal",
     "trace_of_point",
     "two_colour_steps",
     "uncurated_counts",

@@ -15,6 +15,7 @@ from ..settings import SECTIONS, Settings
 from ..steps import WHOLE, Analysis, Both, Need, Shared, Step, needs_of
 from ..tracking import Tracks
 from ._calibration_movies import Pipeline
+from ._compiling_ahead import compiling_ahead
 from ._curation import curated
 from ._inputs import Inputs, make_sources, reading_once, remarks_on
 from ._learnt_models import ModelStore
@@ -107,7 +108,7 @@ def run_steps(
     """`earlier` with the steps `names` run anew, less the results that this outdates."""
     earlier = earlier or Analysis()
     names = _possible(names, inputs, settings)
-    with reading_once(inputs, settings):
+    with compiling_ahead(names, settings), reading_once(inputs, settings):
         sources = make_sources(inputs, settings, progress, earlier.channels)
         _check_needs(names, sources, settings, earlier)
         analysis = _resumed(earlier, inputs, settings, sources)

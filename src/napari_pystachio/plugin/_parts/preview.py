@@ -82,7 +82,7 @@ class PreviewBox(QCheckBox):
             return
         if self.runner.busy:
             return
-        if COMPILER.is_running:  # compiling here too would stall the window, unasked
+        if COMPILER.is_compiling_detection:  # compiling here too would stall the window, unasked
             self.setText(f"{_TITLE}: compiling (first use)…")
             return self._retry.start(_RETRY_MS)
         dataset, channel = tag.dataset, tag.channel

@@ -209,6 +209,7 @@ class StepWidget(QScrollArea):
             self._docked = True
             QTimer.singleShot(0, self._join_siblings)
             COMPILER.start()
+            COMPILER.prefer(self.keys.get("experiment"))
 
     def _join_siblings(self) -> None:
         """Share one dock as tabs: stacked, none would have room on a laptop."""
@@ -228,6 +229,7 @@ class StepWidget(QScrollArea):
     def _update(self) -> None:
         if self.session.viewer is not None:
             self.keys.follow(self._own_keys())
+            COMPILER.prefer(self.keys.get("experiment"))
             self._update_buttons()
             self.refresh()
             self.changes.refresh()
