@@ -9,9 +9,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..base import Float32Array, Movie, read_counts
+from ..base import Float32Array, FloatArray, Movie, read_counts
+from ..native import kernel
 from ._noise import NoiseModel
 from ._psf import Psf
+
+_SUBPIXEL_STEPS = 16  # between tabulated images, which then interpolate to 0.1 % of the peak
 
 
 def with_added_molecules(
@@ -35,24 +38,37 @@ def with_added_molecules(
     frames = molecules["frame"].to_numpy()
     order = np.argsort(frames, kind="stable")
     frames, spots = frames[order], molecules[["x", "y", "flux"]].to_numpy(float)[order]
-    radius, (height, width) = psf.radius, movie.shape[1:]
-    offsets = np.arange(-radius, radius + 1)
+    side, offsets = 2 * psf.radius + 1, np.linspace(-1 / 2, 1 / 2, _SUBPIXEL_STEPS + 1)
+    stamps = psf.stamps(offsets, offsets[:, None], psf.radius).clip(0).astype(np.float32)
+    stamps = stamps.reshape(len(offsets), len(offsets), side, side)
 
     def read(start: int, stop: int) -> Float32Array:
         counts = np.array(read_counts(movie, range(start, stop)))
-        for frame in np.unique(frames[slice(*np.searchsorted(frames, [start, stop]))]):
-            x, y, flux = spots[slice(*np.searchsorted(frames, [frame, frame + 1]))].T
-            column, row = np.rint(x).astype(int), np.rint(y).astype(int)
-            stamps = psf.stamps(x - column, y - row, radius).clip(0) * flux[:, None, None]
-            # What falls outside the frame is gathered in a rim of one pixel, and dropped.
-            rows = (row[:, None, None] + offsets[:, None] + 1).clip(0, height + 1)
-            columns = (column[:, None, None] + offsets + 1).clip(0, width + 1)
-            pixels, size = (rows * (width + 2) + columns).ravel(), (height + 2) * (width + 2)
-            signal = np.bincount(pixels, stamps.ravel(), size).reshape(height + 2, -1)[1:-1, 1:-1]
-            if noise.gain > 0:
-                rng, lit = np.random.default_rng([seed, frame]), signal > 0
-                signal[lit] = rng.gamma(signal[lit] / noise.gain, noise.gain)
-            counts[frame - start] += signal
+        bounds = np.searchsorted(frames, np.arange(start, stop + 1))
+        for index in np.flatnonzero(np.diff(bounds)):
+            signal = np.zeros(movie.shape[1:])
+            _add_stamps(signal, stamps, spots[bounds[index] : bounds[index + 1]])
+            if noise.gain > 0:  # a shape of 0 gives 0, and draws no random number
+                rng = np.random.default_rng([seed, start + index])
+                signal = noise.gain * rng.standard_gamma(signal / noise.gain)
+            counts[index] += signal
         return counts
 
     return replace(movie, read=read, dtype=np.dtype(np.float32))
+
+
+@kernel
+def _add_stamps(image: FloatArray, stamps: Float32Array, spots: FloatArray) -> None:
+    """Add (n, 3) `spots` of x, y and flux, interpolating (y, x, side, side) `stamps` bilinearly."""
+    side = stamps.shape[2]
+    for k in range(len(spots)):
+        x, y, flux = spots[k, 0] + 1 / 2, spots[k, 1] + 1 / 2, spots[k, 2]
+        left, top = int(np.floor(x)) - side // 2, int(np.floor(y)) - side // 2
+        x, y = (x - np.floor(x)) * _SUBPIXEL_STEPS, (y - np.floor(y)) * _SUBPIXEL_STEPS
+        a, b = min(int(y), _SUBPIXEL_STEPS - 1), min(int(x), _SUBPIXEL_STEPS - 1)
+        x, y = x - b, y - a
+        for i in range(max(-top, 0), min(side, image.shape[0] - top)):
+            for j in range(max(-left, 0), min(side, image.shape[1] - left)):
+                upper = (1 - x) * stamps[a, b, i, j] + x * stamps[a, b + 1, i, j]
+                lower = (1 - x) * stamps[a + 1, b, i, j] + x * stamps[a + 1, b + 1, i, j]
+                image[top + i, left + j] += flux * ((1 - y) * upper + y * lower)
