@@ -1,6 +1,7 @@
 """Whole studies, from tables with known answers."""
 
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from study_data import bleaching_traces, pooled_alone, run_study, tracks, visits
 
 from napari_pystachio import core
 from napari_pystachio.core import workflow
+from napari_pystachio.core.imaging import FrameStatus
 from napari_pystachio.core.steps import ACCEPTED, REJECTED, WHOLE, Curation, places_of
 from napari_pystachio.core.tracking import Tracks
 from napari_pystachio.core.workflow._running import run_steps, with_result
@@ -219,6 +221,12 @@ def test_a_study_keeps_the_frames_chosen_for_fret_and_the_errors_of_its_factors(
     assert pooled["fret_states_2"].interval == pytest.approx(
         own["fret_states_interval"][1], abs=1e-4
     )
+
+    # With every other frame dropped, the same changes of state take twice as long.
+    status = FrameStatus(laser_on_frame=0, clock_shifts=[[k, k] for k in range(1, 80)])
+    gappy = replace(analysis, steps={**analysis.steps, ("L", status.STEP): status})
+    slower = pooled_alone(FretAssay(core.Progress()), gappy)["fret_rates_1_2"].value
+    assert slower == pytest.approx(pooled["fret_rates_1_2"].value / 2, rel=0.15)
 
 
 @pytest.mark.slow

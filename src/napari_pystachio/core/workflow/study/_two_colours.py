@@ -9,9 +9,10 @@ import pandas as pd
 import scipy
 
 from ...base import COLOCALIZATION, Estimate, Note
+from ...imaging import FrameStatus
 from ...multicolour import BOTH, Fret, FretMolecules, FretOfTraces, Pairs, correction_margins
 from ...stats import binomial_share, robust_sd
-from ...steps import ACCEPTED, REJECTED, WHOLE, Analysis, Curation
+from ...steps import ACCEPTED, REJECTED, WHOLE, Analysis, Curation, outside_chosen_frames
 from .._inputs import Inputs
 from .._running import run_steps
 from ._samples import (
@@ -28,7 +29,6 @@ from ._samples import (
 _SIDES = ("left", "right")
 _MAX_CHANCE_P = 0.025  # of so many pairs or more, by Poisson's law, for them to show binding
 _SIGNALS = {"donor": "Idd", "acceptor": "Ida", "acceptor_direct": "Iaa"}
-_CHOSEN_FRAMES = ["first_frame", "last_frame"]
 _SOUND_KINDS = (BOTH, "donor only", "acceptor only")
 _FACTORS = ("fret_leakage", "fret_direct_excitation", "fret_gamma", "fret_beta")
 _SAME_LEVEL = 0.15  # in efficiency: a treatment may shift a state this far
@@ -74,7 +74,7 @@ class FretAssay(Assay):
 
     NAME = "efficiencies"
     STEPS = (Fret.STEP, FretOfTraces.STEP)
-    READS = (Curation.STEP,)
+    READS = (FrameStatus.STEP, Curation.STEP)
     TABLES = ("fret", "fret_traces", "decisions")
     RESULTS = (
         "fret_states",
@@ -106,7 +106,11 @@ class FretAssay(Assay):
             return None
         curation = analysis.get(Curation) or Curation()
         decided = curation.about(molecules.rename(columns={"molecule": "trajectory"}))
-        traces = traces.join(decided[_CHOSEN_FRAMES].astype(float), on="molecule")
+        chosen = ~outside_chosen_frames(decided, traces["molecule"], traces["frame"])
+        # The pooled fit has only the traces, so their frames must allow for any that were dropped.
+        status = analysis.get(FrameStatus, movie.settings.colocalization.fret_donor)
+        ticks = status.clock(traces["frame"].to_numpy()) if status else traces["frame"]
+        traces = traces.assign(frame=ticks, chosen=chosen)
         paired = molecules["molecule"][molecules["kind"] == BOTH]
         return MovieSample(movie, channel, traces, int(paired.isin(traces["molecule"]).sum()), {})
 
@@ -142,15 +146,15 @@ class FretAssay(Assay):
         movie = samples[0].movie
         keys = {name: each.value for name, each in samples[0].detail.items()}
         keys |= {"fret_num_states": n_levels} if n_levels else {}
-        # The stored traces hold only the chosen frames already.
+        # The stored traces lie within these limits already.
         keys |= dict.fromkeys(("start_frame", "end_frame", "num_frames", "laser_on_frame"))
         settings = movie.settings.replace(**keys, checks=checks and movie.settings.general.checks)
         traces = _renumbered(samples).rename(columns={"molecule": "trajectory", **_SIGNALS})
-        ranges = traces.groupby("trajectory")[_CHOSEN_FRAMES].first().dropna(how="all")
+        chosen = traces["frame"].where(traces.pop("chosen")).groupby(traces["trajectory"])
+        ranges = chosen.agg(first_frame="min", last_frame="max")
         curation = Curation(decisions=ranges.reset_index().assign(verdict=ACCEPTED))
-        reviewed = Analysis(steps={(WHOLE, Curation.STEP): curation} if len(ranges) else {})
-        signals = traces.drop(columns=_CHOSEN_FRAMES)
-        inputs = Inputs(traces=signals, metadata=movie.calibration.from_metadata)
+        reviewed = Analysis(steps={(WHOLE, Curation.STEP): curation})
+        inputs = Inputs(traces=traces, metadata=movie.calibration.from_metadata)
         result = run_steps([], inputs, settings, self.progress, reviewed).get(FretOfTraces)
         assert result is not None
         return result
