@@ -131,24 +131,38 @@ class _RidgeModels:
         priors = np.repeat(
             np.column_stack([np.ones(len(prior_sds)), prior_sds]), [1, *widths], axis=1
         )
-        scales = priors[:, None] * priors[..., None]
-        precisions = information * scales + np.eye(len(score))
-        self._covariances = np.linalg.inv(precisions) * scales
-        self._weights = self._covariances @ score
-        self._log_evidence = (self._weights @ score - np.linalg.slogdet(precisions)[1]) / 2
-        self._n_components = np.count_nonzero(prior_sds, axis=1)
+        self._scales = priors[:, None] * priors[..., None]
+        self._precisions = information * self._scales + np.eye(len(score))
+        # With the score as a further row, one factorization gives both terms of the evidence.
+        size, scores = len(score), priors * score
+        bordered = np.empty((len(priors), size + 1, size + 1))
+        bordered[:, :size, :size], bordered[:, size, :size] = self._precisions, scores
+        bordered[:, :size, size], bordered[:, size, size] = scores, 1 + 2 * (score @ score)
+        factor = np.linalg.cholesky(bordered)
+        half_log_determinant = np.log(np.einsum("mkk->mk", factor)[:, :size]).sum(axis=1)
+        self._log_evidence = np.sum(factor[:, size, :size] ** 2, axis=1) / 2 - half_log_determinant
+        self._score, self._n_components = score, np.count_nonzero(prior_sds, axis=1)
 
-    def most_probable(self) -> tuple[IntArray, FloatArray]:
+    def _posteriors(self, models: IntArray) -> tuple[FloatArray, FloatArray]:
+        """The weights of these models, and their covariances."""
+        covariances = np.linalg.inv(self._precisions[models]) * self._scales[models]
+        return covariances @ self._score, covariances
+
+    def most_probable(self) -> tuple[FloatArray, FloatArray]:
         """The best model's weights and their covariance, with a penalty for each component."""
         best = np.argmax(self._log_evidence - _COMPONENT_PENALTY * self._n_components)
-        return self._weights[best].copy(), self._covariances[best]
+        weights, covariances = self._posteriors(np.array([best]))
+        return weights[0], covariances[0]
 
     def rms_error(self, weights: FloatArray, design: FloatArray) -> float:
         """The RMS error of the log illumination at the foci, by Bayesian model averaging.
 
         It thus includes beams that were too weak to be selected.
         """
-        centred, deviations = design - design.mean(axis=0), self._weights - weights
-        squares = self._covariances + deviations[:, None] * deviations[..., None]
+        probability = scipy.special.softmax(self._log_evidence)
+        likely = np.flatnonzero(probability > np.finfo(float).eps)
+        means, covariances = self._posteriors(likely)
+        centred, deviations = design - design.mean(axis=0), means - weights
+        squares = covariances + deviations[:, None] * deviations[..., None]
         each = np.sum(squares * (centred.T @ centred), axis=(1, 2)) / len(design)
-        return float(np.sqrt(scipy.special.softmax(self._log_evidence) @ each))
+        return float(np.sqrt(probability[likely] @ each))

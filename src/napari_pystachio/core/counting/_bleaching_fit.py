@@ -133,7 +133,7 @@ def fit_photophysics(binned: BinnedTraces, progress: Progress, threads: int) -> 
     @cache
     def log_evidence(photophysics: Photophysics) -> float:
         found = evaluated(photophysics)
-        return found.log_scale + log_marginal_likelihood(found.likelihoods)
+        return found.log_scale + log_marginal_likelihood(found.likelihoods, threads)
 
     def line_search(
         photophysics: Photophysics, parameter: str, values: tuple[float, ...]
@@ -342,7 +342,7 @@ def fit_bleaching_model(
         return None
     trace_ids = series.trace_ids[likelihoods.traces]
     known = np.ones(len(trace_ids)) if illumination is None else illumination[trace_ids]
-    population = fit_population(likelihoods, known)
+    population = fit_population(likelihoods, known, threads)
     population, beam = fit_beam(
         likelihoods, population, [shape[trace_ids] for shape in basis or ()]
     )

@@ -324,6 +324,10 @@ def _lit_to_lit(
             updated = updated[0] + drift, updated[1], updated[2], updated[3], updated[4]
             _merge_state(now, path, N_BRANCHES * n + _CHANGED, source, weight * likelihood, updated)
             total += weight * likelihood
+            if likelihood == 0 and n_lost > 0 and (n + n_after) * m / 2 > y:
+                return n, total  # already far too bright, and more fluorophores are brighter
+        if n_lost == 0 and branch == _OUTLIER:
+            return n, total
         exact = survives**n_after if n_lost < 0 else exact * (1 - survives) * (n + 1) / (n_lost + 1)
         swapped *= (1 - survives) * (n + 1) / (n_lost + 2)
     return len(now) // N_BRANCHES - 1, total
@@ -406,19 +410,17 @@ def _dark_to_lit(
     now: FloatArray, path: IntArray, later: FloatArray, low: int, high: int, row: IntArray
 ) -> None:
     """Add the transitions from dark to a few fluorophores of any brightness."""
-    dark = _flat_prior_state(0, (row[INTENSITY], row[NOISE_VARIANCE], 0.0))
+    total = 0.0
     for source in range(low, high + 1):
         if later[source, WEIGHT] > 0:
-            n, m = (
-                source // N_BRANCHES,
-                math.sqrt(later[source, MEAN] ** 2 + later[source, VARIANCE]),
-            )
-            probability = row[P_BLINK] / (n * (n + 1) * LOG_BRIGHTNESS_RANGE * m)
+            n, square = source // N_BRANCHES, later[source, MEAN] ** 2 + later[source, VARIANCE]
+            probability = row[P_BLINK] / (n * (n + 1) * LOG_BRIGHTNESS_RANGE * math.sqrt(square))
             # A level of many fluorophores is not dark, however badly the lit states fit it.
-            probability *= max(
-                math.exp(-((row[INTENSITY] / m / _MAX_DARK_LEVEL) ** 2)), _BRIGHT_DARK
-            )
-            _merge_state(now, path, 0, source, later[source, WEIGHT] * probability, dark)
+            darkness = math.exp(-((row[INTENSITY] / _MAX_DARK_LEVEL) ** 2) / square)
+            weight = later[source, WEIGHT] * probability * max(darkness, _BRIGHT_DARK)
+            _keep_best_source(now, path, 0, source, weight)
+            total += weight
+    _match_moments(now, 0, total, _flat_prior_state(0, (row[INTENSITY], row[NOISE_VARIANCE], 0.0)))
 
 
 @inner_kernel
@@ -477,8 +479,11 @@ def _kalman_update(
     if residual * residual > _MAX_CHI_SQUARED * total:
         return 0.0, state
     cov_my += change_gain * change
-    kalman_m, kalman_w = cov_my / total, cov_wy / total
-    return math.exp(-0.5 * residual * residual / total) / (_SQRT_2PI * math.sqrt(total)), (
+    precision = 1 / total
+    kalman_m, kalman_w = cov_my * precision, cov_wy * precision
+    return math.exp(-0.5 * residual * residual * precision) * math.sqrt(
+        precision / (2 * math.pi)
+    ), (
         m + kalman_m * residual,
         max(var_m + change - kalman_m * cov_my, 0.0),
         w + kalman_w * residual,
@@ -505,7 +510,22 @@ def _read_state(states: FloatArray, row: int) -> _Gaussian:
 def _merge_state(
     now: FloatArray, path: IntArray, row: int, source: int, weight: float, state: _Gaussian
 ) -> None:
-    """Merge a weighted Gaussian into ``now[row]`` by moment matching, and track the best source."""
+    """Add a transition from `source` to ``now[row]``, with its weight and its Gaussian."""
+    _match_moments(now, row, weight, state)
+    _keep_best_source(now, path, row, source, weight)
+
+
+@inner_kernel
+def _keep_best_source(
+    now: FloatArray, path: IntArray, row: int, source: int, weight: float
+) -> None:
+    if weight > now[row, _BEST_WEIGHT]:
+        now[row, _BEST_WEIGHT], path[row] = weight, source
+
+
+@inner_kernel
+def _match_moments(now: FloatArray, row: int, weight: float, state: _Gaussian) -> None:
+    """Merge a weighted Gaussian into ``now[row]``."""
     if weight > 0:
         m, var_m, w, var_w, cov_mw = _read_state(now, row)
         now[row, WEIGHT] += weight
@@ -515,8 +535,6 @@ def _merge_state(
         now[row, VARIANCE] = rest * var_m + share * (state[1] + rest * off_m * off_m)
         now[row, _FLICKER_VARIANCE] = rest * var_w + share * (state[3] + rest * off_w * off_w)
         now[row, _COVARIANCE] = rest * cov_mw + share * (state[4] + rest * off_m * off_w)
-        if weight > now[row, _BEST_WEIGHT]:
-            now[row, _BEST_WEIGHT], path[row] = weight, source
 
 
 @inner_kernel

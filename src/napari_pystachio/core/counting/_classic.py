@@ -101,22 +101,24 @@ def chung_kennedy(intensity: FloatArray, offsets: IntArray, window: int) -> Floa
 
 
 def _filtered(intensity: FloatArray, offsets: IntArray, window: int) -> FloatArray:
-    lengths = np.diff(offsets)
-    first = np.repeat(offsets[:-1], lengths)
-    span = np.repeat(np.maximum(lengths - 1, 1), lengths)
-    last = np.repeat(offsets[1:] - 1, lengths)
-    position = np.arange(len(intensity)) - first
+    lengths, reach = np.diff(offsets)[:, None], window - 1
+    # Each trace is laid out with `reach` reflected frames at either end.
+    starts = offsets[:-1, None] + reach * (2 * np.arange(len(lengths))[:, None] + 1)
+    own = np.arange(len(intensity)) + np.repeat(starts[:, 0] - offsets[:-1], lengths[:, 0])
+    lags, span = np.arange(1, window), np.maximum(lengths - 1, 1)
+    margin = np.hstack([-lags + 0 * lengths, lengths - 1 + lags])
+    reflected = np.minimum(span - np.abs(margin % (2 * span) - span), lengths - 1)
+    padded = np.empty(len(intensity) + margin.size)
+    padded[own], padded[starts + margin] = intensity, intensity[offsets[:-1, None] + reflected]
 
     def side(direction: int) -> tuple[FloatArray, FloatArray]:
         total, squares = np.zeros((2, len(intensity)))
-        for lag in range(1, window):
-            reflected = span - np.abs((position + direction * lag) % (2 * span) - span)
-            change = intensity[np.minimum(first + reflected, last)] - intensity
+        for lag in lags:
+            change = padded[own + direction * lag] - intensity
             total += change
             squares += change**2
-        return total / window, np.maximum(
-            squares / window - (total / window) ** 2, 0
-        ) ** _VARIANCE_EXPONENT
+        mean = total / window
+        return mean, np.maximum(squares / window - mean**2, 0) ** _VARIANCE_EXPONENT
 
     (mean_before, variance_before), (mean_after, variance_after) = side(-1), side(1)
     total_weight = variance_before + variance_after

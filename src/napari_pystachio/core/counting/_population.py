@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..base import FloatArray, IntArray, Ragged
+from ..base import FloatArray, IntArray, Ragged, map_brief_tasks
 from ..native import inner_kernel, kernel
 from ._bleaching_likelihood import LOG_BRIGHTNESS_RANGE, MAX_FLUOROPHORES, N_BRANCHES
 
@@ -207,7 +207,10 @@ def _expect_and_maximize(
 
 
 def fit_population(
-    likelihoods: CountLikelihoods, illumination: FloatArray, max_iterations: int = _MAX_ITERATIONS
+    likelihoods: CountLikelihoods,
+    illumination: FloatArray,
+    threads: int,
+    max_iterations: int = _MAX_ITERATIONS,
 ) -> FluorophorePopulation:
     """Run EM from several starts, suggested by the steps and the dimmest foci, and keep the best.
 
@@ -223,24 +226,25 @@ def fit_population(
     )
     guesses = np.array([*by_steps, dim, median])
     distinct = np.unique(np.round(np.log(guesses) / _INITIAL_SCATTER), return_index=True)[1]
-    starts = (
-        FluorophorePopulation.uninformative(i_single, illumination)
-        for i_single in guesses[distinct]
+    starts = [FluorophorePopulation.uninformative(each, illumination) for each in guesses[distinct]]
+    found = map_brief_tasks(
+        lambda start: run_em(likelihoods, start, _SCREENING_ITERATIONS), starts, threads
     )
-    found = [run_em(likelihoods, start, _SCREENING_ITERATIONS) for start in starts]
     # Of two values that fit equally well, prefer the larger, which needs fewer fluorophores.
     best = max(found, key=lambda each: each.log_likelihood + np.log(each.i_single))
     return run_em(likelihoods, replace(best, log_likelihood=-np.inf), max_iterations)
 
 
-def log_marginal_likelihood(likelihoods: CountLikelihoods) -> float:
+def log_marginal_likelihood(likelihoods: CountLikelihoods, threads: int) -> float:
     """The log-likelihood with `i_single` integrated out, by Laplace's approximation.
 
     Maximizing over it instead would let a lone trace fit any count at no cost.
     """
     if not len(likelihoods):
         return 0.0
-    population = fit_population(likelihoods, np.ones(len(likelihoods)), _SCREENING_ITERATIONS)
+    population = fit_population(
+        likelihoods, np.ones(len(likelihoods)), threads, _SCREENING_ITERATIONS
+    )
     posterior = e_step(likelihoods, population)
     return (
         population.log_likelihood

@@ -246,9 +246,10 @@ def fit_histogram(
     weighted = (np.vstack([foci, parts]) * min(_MAX_FOCI / foci.sum(), 1))[:, occupied]
 
     share, rate = float(np.mean(list(_AGGREGATE_SHARES))), min(miscount_rate, _MAX_RATE) / 2
-    rough = (1 - share) * overlap_pmf(compositions.count_pmf(), crowding)
-    rough = (rough + share * compositions.aggregate_pmf()) @ miscount_matrix(rate, rate)
-    score = np.log(rough[:, occupied]) @ weighted[0] + np.log(compositions.prior)
+    errors = miscount_matrix(rate, rate)[:, occupied]
+    rough = overlap_pmf(compositions.count_pmf(), crowding) @ ((1 - share) * errors)
+    rough += compositions.aggregate_pmf() @ (share * errors)
+    score = np.log(rough) @ weighted[0] + np.log(compositions.prior)
     compositions = compositions[np.argsort(-score, kind="stable")[:_MAX_SHORTLIST]]
 
     single, aggregate = compositions.count_pmf(), compositions.aggregate_pmf()
@@ -256,6 +257,7 @@ def fit_histogram(
     true = np.array(
         [overlap_pmf(_of_those_found(single, unseen), k * crowding) for unseen, k in samples]
     )
+    by_count, n_foci = true.reshape(-1, MAX_COUNT + 1).T, weighted.sum(axis=1)
     prior = np.outer([_UNSEEN_SHARES[u] * _RATE_FACTORS[k] for u, k in samples], compositions.prior)
     log_prior = np.log(prior / len(_DOUBLED_SHARES))
     total = np.full((len(weighted), len(single)), -np.inf)
@@ -263,12 +265,13 @@ def fit_histogram(
     for (factor, weight), doubled in product(_RATE_FACTORS.items(), _DOUBLED_SHARES):
         rate = min(factor * miscount_rate, _MAX_RATE)
         errors = miscount_matrix(rate * (1 - doubled), rate * doubled)
-        alone, aggregated = true @ errors[:, occupied], aggregate @ errors[:, occupied]
+        alone = (errors[:, occupied].T @ by_count).reshape(len(occupied), *prior.shape)
+        aggregated = (aggregate @ errors[:, occupied]).T[:, None]
         for share, share_weight in _AGGREGATE_SHARES.items():
-            logs = np.log((1 - share) * alone + share * aggregated)
-            scores = (
-                np.moveaxis(logs @ weighted.T, 2, 0) + log_prior + np.log(weight * share_weight)
-            )
+            logs = alone + share / (1 - share) * aggregated
+            np.log(logs, out=logs)
+            scores = np.tensordot(weighted, logs, 1) + log_prior
+            scores += (np.log(weight * share_weight) + np.log1p(-share) * n_foci)[:, None, None]
             peak = scores.max(axis=1)
             total = np.logaddexp(total, peak + np.log(np.exp(scores - peak[:, None]).sum(axis=1)))
             if peak[0].max() > best:

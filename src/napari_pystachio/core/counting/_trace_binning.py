@@ -5,7 +5,6 @@ averaged in bins, which are single frames near a step and double in length away 
 a trace's first frames and last steps are kept; the frames between them are skipped.
 """
 
-import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,11 +48,13 @@ def isotonic_levels(plateaus: Plateaus, offsets: IntArray) -> tuple[FloatArray, 
     midway = brief & ~np.roll(brief, 1) & ~np.roll(brief, -1)
     midway[edges[:-1]] = midway[edges[1:] - 1] = False
     level = np.where(midway, np.roll(plateaus.level, -1), plateaus.level)
-    fits = [
-        scipy.optimize.isotonic_regression(level[a:b], weights=length[a:b], increasing=False).x
-        for a, b in itertools.pairwise(edges)
-    ]
-    return np.concatenate(fits), edges
+    owner = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
+    for trace in np.unique(owner[_losses(level, edges) < 0]):
+        own = slice(edges[trace], edges[trace + 1])
+        level[own] = scipy.optimize.isotonic_regression(
+            level[own], weights=length[own], increasing=False
+        ).x
+    return level, edges
 
 
 def rough_steps(trend: FloatArray, offsets: IntArray) -> tuple[float, FloatArray]:

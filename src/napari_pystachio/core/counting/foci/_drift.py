@@ -20,7 +20,7 @@ from itertools import pairwise
 import numpy as np
 
 from ...base import BoolArray, Float32Array, FloatArray
-from ._filters import reflected_box_mean
+from ._filters import box_mean
 from ._least_squares import FLUX, INFORMATION, SCORES, VARIANCE
 from ._photometer import Photometer, ValidFrameReader, independent_spots
 from ._still_foci import SEARCHED_FRAMES, MeanImage
@@ -440,7 +440,7 @@ def _shifted(image: Float32Array, xy: FloatArray) -> Float32Array:
         return image
     level, noise = image, 2 * np.median(np.abs(np.diff(image[::_FILL_BOX_SIDE])))
     for _ in range(_FILL_CLIPPINGS):  # or the foci beside the edge would be smeared into it
-        level = reflected_box_mean(np.minimum(image, level + noise), _FILL_BOX_SIDE)
+        level = box_mean(np.minimum(image, level + noise), _FILL_BOX_SIDE, reflected=True)
     rows, columns = (np.arange(n) - int(by) for n, by in zip(image.shape, xy[::-1], strict=True))
     moved, filling = (
         each.take(rows, 0, mode="clip").take(columns, 1, mode="clip") for each in (image, level)

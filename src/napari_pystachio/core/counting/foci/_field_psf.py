@@ -12,10 +12,10 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from ...base import Float32Array, FloatArray
+from ...base import Float32Array, FloatArray, map_brief_tasks
 from ...imaging import psf_radius
 from ...stats import MAD_TO_SD
-from ._filters import reflected_box_mean
+from ._filters import box_mean
 from ._peak_search import BACKGROUND_BOX_SIDES, PeakFinder
 from ._photometer import Photometer, ValidFrameReader
 from ._tabulated_psf import OVERSAMPLING, TabulatedPsf
@@ -38,6 +38,7 @@ def refit_psf(
     photometer: Photometer,
     images: Sequence[tuple[Float32Array, int, FloatArray, FloatArray]],
     typical_width: float,
+    threads: int = 1,
 ) -> Photometer | None:
     """Fit the PSF as a non-negative sum of the present one and concentric Gaussians.
 
@@ -52,6 +53,8 @@ def refit_psf(
         (n,) fluxes.
     typical_width : float
         That of the foci, relative to the present PSF's. It becomes the new PSF's width.
+    threads : int
+        The results do not depend on it.
 
     Returns
     -------
@@ -64,21 +67,25 @@ def refit_psf(
     tables = _component_tables(photometer.psf.table, sigma, typical_width)
     components = [TabulatedPsf(table) for table in tables]
     side = max(2 * photometer.aperture[1], int(BACKGROUND_BOX_SIDES[0] * sigma)) | 1
-    products = np.zeros((len(tables) + 1,) * 2)
-    for whole, n_frames, spots, fluxes in images:
+
+    def products_in(mean: tuple[Float32Array, int, FloatArray, FloatArray]) -> FloatArray:
+        whole, n_frames, spots, fluxes = mean
         top, left = (max(length - _MAX_SIDE, 0) // 2 for length in whole.shape)
         window = np.s_[top : top + _MAX_SIDE, left : left + _MAX_SIDE]
         image, lit = whole[window], fluxes > 0
         placed = (spots[lit] - [left, top, 0]) / [1, 1, typical_width]
-        terms = [each.render(image.shape, placed, fluxes[lit]) for each in components]
-        rows = np.array([*terms, image])
-        smooth = np.array([reflected_box_mean(row, side) for row in rows])
-        variance = photometer.variance(smooth[-1] - smooth[0] + rows[0])
+        rows = [*(each.render(image.shape, placed, fluxes[lit]) for each in components), image]
+        details = [row - box_mean(row, side, reflected=True) for row in rows]
+        variance = photometer.variance(image - details[-1] + details[0])
         if photometer.extra_variance.size:
             variance = variance + photometer.extra_variance[window]
         variance = variance * photometer.variance_factor(n_frames) + (_MODEL_ERROR * rows[0]) ** 2
-        weighted = ((rows - smooth) / np.sqrt(variance)).reshape(len(rows), -1).astype(float)
-        products += weighted @ weighted.T
+        weighted, weights = np.empty((len(rows), image.size)), 1 / np.sqrt(variance)
+        for out, detail in zip(weighted, details, strict=True):
+            out[:] = (detail * weights).ravel()
+        return np.asarray(weighted @ weighted.T)
+
+    products = np.sum(map_brief_tasks(products_in, images, threads), axis=0)
     if not products[0, 0] > 0:
         return None
     values, vectors = np.linalg.eigh(products)

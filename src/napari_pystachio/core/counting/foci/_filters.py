@@ -1,4 +1,4 @@
-"""Separable filters of images, in single precision, with zeros beyond the image."""
+"""Separable filters of images, in single precision. Beyond the image are zeros."""
 
 import numpy as np
 
@@ -14,24 +14,24 @@ def blur(image: FloatArray, sigma: float) -> FloatArray:
     return _separable_filter(image, np.exp(-((np.arange(-reach, reach + 1) / sigma) ** 2) / 2))
 
 
-def box_mean(image: FloatArray, side: int) -> FloatArray:
+def box_mean(image: FloatArray, side: int, *, reflected: bool = False) -> FloatArray:
     """The mean of a (y, x) image in a square of odd `side` (px) about each pixel."""
-    return _separable_filter(image, np.ones(side))
+    return _separable_filter(image, np.ones(side), reflected=reflected)
 
 
-def reflected_box_mean(image: FloatArray, side: int) -> FloatArray:
-    """As `box_mean`, but with the image reflected at its edges."""
-    reach = side // 2
-    return box_mean(np.pad(image, reach, "symmetric"), side)[reach:-reach, reach:-reach]
-
-
-def _separable_filter(image: FloatArray, taps: FloatArray) -> FloatArray:
-    """The mean weighted by `taps` along both axes."""
+def _separable_filter(
+    image: FloatArray, taps: FloatArray, *, reflected: bool = False
+) -> FloatArray:
+    """The mean weighted by `taps` along both axes, optionally with the image `reflected`."""
     (height, width), reach = image.shape, len(taps) // 2
     taps, stride = (taps / taps.sum()).astype(np.float32), width + 2 * reach
     padded = padded_zeros(height + 2 * reach, stride)
     down = padded_zeros(height * stride + 2 * reach)
     padded[reach : reach + height, reach : reach + width] = image
+    for lines, length in ((padded, height), (padded.T, width)) if reflected else ():
+        margin = np.r_[-reach:0, length : length + reach]
+        folded = margin % (2 * length)
+        lines[reach + margin] = lines[reach + np.minimum(folded, 2 * length - 1 - folded)]
     _convolve(padded.ravel(), taps, stride, down[: height * stride])
     _convolve(down, taps, 1, padded[:height].ravel())
     return padded[:height, :width]

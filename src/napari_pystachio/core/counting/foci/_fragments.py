@@ -28,7 +28,7 @@ from ._least_squares import FLUX, VARIANCE
 from ._photometer import Photometer, ValidFrameReader
 from ._recovery import RestingField
 from ._still_foci import find_guides, find_still_foci, with_seeds
-from ._traces import TAIL_FRAMES, RowsByFrame, SpotsByFrame, Traces, trace_blocks
+from ._traces import TAIL_FRAMES, SpotsByFrame, Traces, trace_blocks
 
 # Candidates for the variance that a trajectory gains along one axis in a frame, px².
 _RATES = np.append(0, MIN_MOVING_RATE * 3.0 ** np.arange(-2.5, 7))
@@ -48,9 +48,6 @@ _MIN_SEED_FRAMES = 4  # of a resting trajectory, whose mean position starts the 
 _FASTEST_FRACTION = 0.1  # of the trajectories, which may leave the search radius during a blink
 _REJOIN_RADIUS = 3.0  # standard deviations along an axis
 _MIN_REJOIN_ODDS = 10.0  # against a new molecule and all rival links together
-
-_MIN_ARRIVAL_LOG_ODDS = 8.0  # 3,000 to 1 that a focus was dark at first
-_MAX_DARK_Z_SCORE = 3.0  # of its mean intensity before it arrived
 
 
 def classify_motion(tracks: Traces, errors: FloatArray) -> tuple[FloatArray, BoolArray]:
@@ -146,22 +143,27 @@ def assign_to_foci(tracks: Traces, paths: FloatArray, widths: FloatArray) -> Int
     )
     frame, xy = tracks.frame[rows], np.column_stack([tracks.x[rows], tracks.y[rows]])
 
-    nearest, schedule = np.zeros(len(rows), np.int64), RowsByFrame(frame)
-    for start in range(0, len(paths), _LAG_FRAMES):
-        if len(now := schedule.rows(start, start + _LAG_FRAMES)):
-            middle = min(start + _LAG_FRAMES // 2, len(paths) - 1)
-            nearest[now] = scipy.spatial.KDTree(paths[middle]).query(xy[now])[1]
+    # Periods of `_LAG_FRAMES` lie far apart along a third axis, so that one tree serves them all.
+    periods, period = np.unique(frame // _LAG_FRAMES, return_inverse=True)
+    places = paths[np.minimum(periods * _LAG_FRAMES + _LAG_FRAMES // 2, len(paths) - 1)]
+    spacing = 2.0 * (np.abs(xy).max() + np.abs(places).max()) + 1
+    depth = spacing * np.repeat(np.arange(len(periods)), len(widths))
+    tree = scipy.spatial.KDTree(
+        np.column_stack([places.reshape(-1, 2), depth]), balanced_tree=False
+    )
+    nearest = tree.query(np.column_stack([xy, spacing * period]))[1] % len(widths)
     near = weight * (
         squared_norm(xy - paths[frame, nearest]) < (_MAX_FOCUS_DISTANCE * widths[nearest]) ** 2
     )
     age = frame - tracks.frame[tracks.offsets[series_index]]
-    votes = scipy.sparse.csr_array(
-        (near / (1 + age), (series_index, nearest)), (count, len(widths))
-    )
+    pairs, pair = np.unique(series_index * len(widths) + nearest, return_inverse=True)
+    voter, focus = np.divmod(pairs, len(widths))
+    ranked = np.lexsort((-np.bincount(pair, near / (1 + age)), voter))
+    elected = focus[ranked[np.searchsorted(voter, np.arange(count))]]
     at_focus = np.bincount(series_index, near) >= _MIN_FRACTION_AT_FOCUS * np.bincount(
         series_index, weight
     )
-    return np.where(at_focus, votes.argmax(axis=1), -1)
+    return np.where(at_focus, elected, -1)
 
 
 def rejoin_blinks(tracks: Traces, rates: FloatArray, error: float, area: float) -> IntArray:
@@ -324,19 +326,3 @@ def _final_positions(tracks: Traces, chosen: BoolArray, drift: FloatArray) -> Fl
     frames = tracks.frame[rows]
     positions = np.median(np.dstack([tracks.x[rows], tracks.y[rows]]) - drift[frames], axis=1)
     return np.asarray(positions[np.argsort(-frames[:, 0], kind="stable")])
-
-
-def arrival_index(intensity: FloatArray, variance: FloatArray) -> int:
-    """The sample at which a focus arrived, by a likelihood-ratio test for a step up from zero.
-
-    It is 0 unless the focus was clearly dark before. `intensity` (counts) and `variance` (counts²)
-    are the (n_samples,) values of one trace.
-    """
-    total, total_variance = np.cumsum(intensity, dtype=float), np.cumsum(variance, dtype=float)
-    n_best = int(np.argmax(total / np.sqrt(total_variance))) + 1
-    level = total[n_best - 1] / n_best
-    log_odds = np.cumsum((level * (level / 2 - intensity) / variance)[:n_best])
-    log_odds[total[:n_best] > _MAX_DARK_Z_SCORE * np.sqrt(total_variance[:n_best])] = 0
-    return (
-        int(np.argmax(log_odds)) + 1 if level > 0 and log_odds.max() > _MIN_ARRIVAL_LOG_ODDS else 0
-    )

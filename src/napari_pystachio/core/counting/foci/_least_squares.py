@@ -14,6 +14,7 @@ a block Jacobi iteration toward the joint fit of the whole field.
 A square is stored as one row of a float32 matrix: flattened, then padded to whole SIMD vectors.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from ...native import (
     PADDING,
     SIMD_WIDTH,
     broadcast,
+    float32x8,
     horizontal_sum,
     inner_kernel,
     kernel,
@@ -43,7 +45,7 @@ from ._tabulated_psf import Spot, add_psf, add_spot, make_lines
 
 # The columns that `fit_fluxes` fills, in counts or counts²: the flux; its variance; its variance
 # if the focus were dark; the constant background; the factor on the cell background (no unit);
-# and the aperture photometry of the residual.
+# and, in a fit without scores, the aperture photometry of the residual.
 FLUX, VARIANCE, DARK_VARIANCE, LEVEL, CELL_SCALE, APERTURE_RESIDUAL, _FIRST_SCORE = range(7)
 # Optional further columns: the score (gradient of the log-likelihood) and the Fisher information
 # of each shape parameter, for unit flux. The shape parameters are x, y, log width, and a stretch
@@ -53,15 +55,15 @@ SCORES = slice(_FIRST_SCORE, _FIRST_SCORE + _N_SHAPE_PARAMETERS)
 INFORMATION = slice(SCORES.stop, SCORES.stop + _N_SHAPE_PARAMETERS)
 
 _RIDGE = 1e-5  # relative regularization, which keeps coincident neighbours solvable
-_STRIDE = 2 * SIMD_WIDTH  # pixels in one step of a dot product
+_MAX_PASSES = 6  # over one image; each leaves under half of the error in a crowded field
+_PASS_TOLERANCE = 0.1  # the mean change of the fluxes, in standard errors, that ends those passes
+_BLOCK = 3  # rows whose products with as many others are summed in one pass
 _CACHE_LINE = 64  # bytes
 
 # The first rows of `PhotometryScratch.squares` are the terms of a fit (constant, cell background
 # if any, neighbours, focus), then the data, then the focus's derivatives. The named rows follow.
-_MAX_TERMS = MAX_NEIGHBOURS + 4 + _N_SHAPE_PARAMETERS
-_CIRCLE, _PIXEL_X, _PIXEL_Y, _EXTRA_VARIANCE, _WEIGHT, _MODEL, _WEIGHTED_TERM = range(
-    _MAX_TERMS, _MAX_TERMS + 7
-)
+_MAX_TERMS = MAX_NEIGHBOURS + 4 + _N_SHAPE_PARAMETERS  # a multiple of `_BLOCK`
+_CIRCLE, _PIXEL_X, _PIXEL_Y, _EXTRA_VARIANCE, _WEIGHT, _MODEL = range(_MAX_TERMS, _MAX_TERMS + 6)
 
 Square = tuple[int, int, int]  # its left column, top row and side
 
@@ -106,8 +108,8 @@ class PhotometryScratch(NamedTuple):
 def constant_rows(radius: int, halfwidth: int) -> Float32Array:
     """`PhotometryScratch.squares` with the aperture's circle and pixel coordinates filled in."""
     line, column = np.indices((2 * halfwidth + 1,) * 2).reshape(2, -1)
-    length = -(-(len(line) + SIMD_WIDTH) // _STRIDE) * _STRIDE  # `add_psf` runs past the end
-    squares = np.zeros((_WEIGHTED_TERM + 1, length), np.float32)
+    length = (len(line) // SIMD_WIDTH + 2) * SIMD_WIDTH  # `add_psf` runs past the end
+    squares = np.zeros((_MODEL + 1, length), np.float32)
     squares[_PIXEL_Y] = 2 * halfwidth + 1  # the padding lies below the square
     circle = np.hypot(line - halfwidth, column - halfwidth) <= radius
     squares[[_CIRCLE, _PIXEL_X, _PIXEL_Y], : len(line)] = circle, column, line
@@ -134,6 +136,7 @@ def fit_fluxes(
     targets: SpotsToFit,
     model: PixelModel,
     variance_factor: float,
+    iterates: bool,
     grid: SpotGrid,
     scratch: PhotometryScratch,
     fitted: FloatArray,
@@ -150,29 +153,60 @@ def fit_fluxes(
     model : PixelModel
     variance_factor : float
         A flux's variance in these images, over that in one frame of white noise.
+    iterates : bool
+        Whether to fit the first image repeatedly, until the estimates settle.
     grid : SpotGrid
     scratch : PhotometryScratch
     fitted : (n, SCORES.start) or (n, INFORMATION.stop) float
         Receives the columns `FLUX`, `VARIANCE` and so on, in the rows of the spots that are fitted.
     """
-    spots, residual, (height, width) = targets.spots, scratch.residual, scratch.residual.shape
     for index in range(len(images)):
-        start, stop = offsets[index], offsets[index + 1]
-        if start == stop:
-            continue
-        _copy(images, index * residual.size, residual, 0, residual.size)
-        for spot in range(start, stop):
-            flux = estimate_of(targets, spot)
-            add_spot(residual, spots, spot, -flux, model.profiles[0], scratch.lines)
-        fill_grid(grid, targets, start, stop)
-        for spot in range(start, stop):
-            x, y = spots[spot, 0], spots[spot, 1]
-            if targets.wanted[spot] and -0.5 <= x < width - 0.5 and -0.5 <= y < height - 0.5:
-                _fit_spot(targets, spot, model, grid, scratch, fitted[spot])
-                _scale_variances(model, int(x + 0.5), int(y + 0.5), variance_factor, fitted[spot])
-        for spot in range(start, stop):
-            if targets.slots[spot] != NO_SLOT:
-                targets.estimates[targets.slots[spot]] = fitted[spot, FLUX]
+        own = offsets[index], offsets[index + 1]
+        for _ in range(_MAX_PASSES if iterates and index == 0 else 1):
+            if own[0] == own[1]:
+                break
+            _fit_image(images[index], own, targets, model, variance_factor, grid, scratch, fitted)
+            if _renew_estimates(targets, own, fitted):
+                break
+
+
+@inner_kernel
+def _fit_image(
+    image: Float32Array,
+    own: tuple[int, int],
+    targets: SpotsToFit,
+    model: PixelModel,
+    variance_factor: float,
+    grid: SpotGrid,
+    scratch: PhotometryScratch,
+    fitted: FloatArray,
+) -> None:
+    """Subtract the spots of one image, whose first and end are `own`, and fit the wanted ones."""
+    spots, (start, stop), (height, width) = targets.spots, own, image.shape
+    _copy(image, 0, scratch.residual, 0, image.size)
+    for spot in range(start, stop):
+        flux = estimate_of(targets, spot)
+        add_spot(scratch.residual, spots, spot, -flux, model.profiles[0], scratch.lines)
+    fill_grid(grid, targets, start, stop)
+    for spot in range(start, stop):
+        x, y = spots[spot, 0], spots[spot, 1]
+        if targets.wanted[spot] and -0.5 <= x < width - 0.5 and -0.5 <= y < height - 0.5:
+            _fit_spot(targets, spot, model, grid, scratch, fitted[spot])
+            _scale_variances(model, int(x + 0.5), int(y + 0.5), variance_factor, fitted[spot])
+
+
+@inner_kernel
+def _renew_estimates(targets: SpotsToFit, own: tuple[int, int], fitted: FloatArray) -> bool:
+    """Replace the estimates by the fitted fluxes. Returns whether they have settled."""
+    excess = 0.0
+    for spot in range(own[0], own[1]):
+        slot = targets.slots[spot]
+        if slot != NO_SLOT:
+            before, targets.estimates[slot] = targets.estimates[slot], fitted[spot, FLUX]
+            change = fitted[spot, FLUX] - (0.0 if math.isnan(before) else before)
+            change = abs(change) / math.sqrt(fitted[spot, DARK_VARIANCE])
+            excess += (0.0 if math.isnan(change) else change) - _PASS_TOLERANCE
+    return excess <= 0
 
 
 @inner_kernel
@@ -192,7 +226,7 @@ def _fit_spot(
         _copy_square(model.extra_variance, square, rows, _EXTRA_VARIANCE)
     if model.cell_background.size:
         _copy_square(model.cell_background, square, rows, 1)
-        first += _dot(rows, 1, 1) > 0
+        first += _sum_of_squares(rows, 1) > 0
     focus_row = first + find_neighbours(grid, targets, spot)
     _copy_square(residual, square, rows, focus_row + 1)
     for row in range(first, focus_row + 1):
@@ -243,40 +277,34 @@ def _fit_square(
     data = focus_row + 1
     for at in range(0, rows.shape[1], SIMD_WIDTH):
         store(load(rows, data, at) - base, rows, data, at)
-        store(
-            load(rows, 0, at) / (noise.variance + load(rows, _EXTRA_VARIANCE, at)),
-            rows,
-            _WEIGHT,
-            at,
-        )
-    _sweep(rows, data, data + 1, system)
-    unit_variance, flux = (
-        system[focus_row, focus_row] / noise.variance,
-        max(system[focus_row, data], 0.0),
-    )
+        variance = noise.variance + load(rows, _EXTRA_VARIANCE, at)
+        store(load(rows, 0, at) / variance, rows, _WEIGHT, at)
+    _solve(rows, data, data + 1, system)
+    unit_variance = 1 / (system[focus_row, focus_row] * noise.variance)
+    own_variance = noise.gain * max(system[data, focus_row], 0.0)
 
     _fill_model(rows, system, data, first)
-    dark = broadcast(0)
+    dark = squares = broadcast(0)
     for at in range(0, rows.shape[1], SIMD_WIDTH):
-        expected_variance = noise.variance + noise.gain * (
-            load(rows, _MODEL, at) + (base - noise.level)
-        )
-        variance, psf = (
-            maximum(expected_variance, noise.min_variance) + load(rows, _EXTRA_VARIANCE, at),
-            load(rows, focus_row, at),
-        )
+        expected = noise.variance + noise.gain * (load(rows, _MODEL, at) + (base - noise.level))
+        variance = maximum(expected, noise.min_variance) + load(rows, _EXTRA_VARIANCE, at)
         store(load(rows, 0, at) / variance, rows, _WEIGHT, at)
-        dark += psf * psf * maximum(expected_variance - noise.gain * flux * psf, noise.min_variance)
-    _sweep(rows, data, data + 1 + n_shape_parameters, system)
+        psf = load(rows, focus_row, at)
+        dark += psf * psf * maximum(expected - own_variance * psf, noise.min_variance)
+        squares += psf * psf
+    _solve(rows, data, data + 1 + n_shape_parameters, system)
 
-    out[FLUX], out[VARIANCE] = system[focus_row, data], system[focus_row, focus_row]
-    out[DARK_VARIANCE] = unit_variance * horizontal_sum(dark) / _dot(rows, focus_row, focus_row)
-    out[LEVEL], out[CELL_SCALE] = base + system[0, data], system[1, data] if first > 1 else 0.0
-    _fill_model(rows, system, data, data)
-    out[APERTURE_RESIDUAL] = _aperture_residual(rows, data)
-    for axis in range(n_shape_parameters):
-        out[_FIRST_SCORE + axis] = system[data + 1 + axis, data]
-        out[_FIRST_SCORE + _N_SHAPE_PARAMETERS + axis] = system[data + 1 + axis, data + 1 + axis]
+    out[FLUX], out[VARIANCE] = system[data, focus_row], 1 / system[focus_row, focus_row]
+    out[DARK_VARIANCE] = unit_variance * horizontal_sum(dark) / horizontal_sum(squares)
+    out[LEVEL], out[CELL_SCALE] = base + system[data, 0], system[data, 1] if first > 1 else 0.0
+    if n_shape_parameters:
+        for axis in range(n_shape_parameters):
+            row = data + 1 + axis
+            out[_FIRST_SCORE + axis] = system[row, data]
+            out[_FIRST_SCORE + _N_SHAPE_PARAMETERS + axis] = system[row, row]
+    else:
+        _fill_model(rows, system, data, data)
+        out[APERTURE_RESIDUAL] = _aperture_residual(rows, data)
 
 
 @inner_kernel
@@ -312,40 +340,64 @@ def _fill_derivatives(
 
 
 @inner_kernel
-def _sweep(rows: Float32Array, free: int, count: int, system: FloatArray) -> None:
-    """Solve the normal equations of `count` rows by the sweep operator (Goodnight 1979).
+def _solve(rows: Float32Array, free: int, count: int, system: FloatArray) -> None:
+    """Regress the first `count` rows on the first `free`, by an LDLᵀ decomposition.
 
-    The first `free` rows of `system` then hold the covariance of their terms and, in later columns,
-    the coefficients. The later rows hold the weighted products of the residuals.
+    Only the lower triangle of `system` is used. Its row `free` then holds the coefficients of the
+    data, and its last free pivot is the inverse variance of the last of them. Beyond the free
+    columns it holds the weighted products of the residuals.
     """
-    for a in range(count):
-        for at in range(0, rows.shape[1], SIMD_WIDTH):
-            store(load(rows, a, at) * load(rows, _WEIGHT, at), rows, _WEIGHTED_TERM, at)
-        for b in range(a + 1):
-            system[a, b] = system[b, a] = _dot(rows, _WEIGHTED_TERM, b)
+    for a in range(0, count, _BLOCK):
+        for b in range(0, a + 1, _BLOCK):
+            _weighted_products(rows, a, b, system)
     for a in range(1, free):
         # A neighbour that adds nothing here must still have a pivot.
         system[a, a] += _RIDGE * (system[a, a] + _RIDGE**2 * system[0, 0])
     for pivot in range(free):
         inverse = 1 / system[pivot, pivot]
-        system[pivot, pivot] = 1.0
-        for b in range(count):
-            system[pivot, b] *= inverse
-        for a in range(count):
-            if a != pivot:
-                factor, system[a, pivot] = system[a, pivot], 0.0
-                for b in range(count):
-                    system[a, b] -= factor * system[pivot, b]
+        for a in range(count - 1, pivot, -1):
+            row, factor = np.uint32(a), system[np.uint32(a), pivot] * inverse
+            for b in range(pivot + 1, a + 1):
+                system[row, np.uint32(b)] -= factor * system[np.uint32(b), pivot]
+            system[row, pivot] = factor
+    for a in range(free - 1, 0, -1):
+        for b in range(a):
+            system[free, b] -= system[free, a] * system[a, b]
+
+
+@inner_kernel
+def _weighted_products(rows: Float32Array, a: int, b: int, system: FloatArray) -> None:
+    """Fill a block of `system` with the weighted products of three rows from `a` and from `b`."""
+    s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = broadcast(0)
+    for at in range(0, rows.shape[1], SIMD_WIDTH):
+        weight = load(rows, _WEIGHT, at)
+        b0, b1, b2 = load(rows, b, at), load(rows, b + 1, at), load(rows, b + 2, at)
+        term = weight * load(rows, a, at)
+        s00, s01, s02 = s00 + term * b0, s01 + term * b1, s02 + term * b2
+        term = weight * load(rows, a + 1, at)
+        s10, s11, s12 = s10 + term * b0, s11 + term * b1, s12 + term * b2
+        term = weight * load(rows, a + 2, at)
+        s20, s21, s22 = s20 + term * b0, s21 + term * b1, s22 + term * b2
+    _store_sums(s00, s01, s02, system[a], b)
+    _store_sums(s10, s11, s12, system[a + 1], b)
+    _store_sums(s20, s21, s22, system[a + 2], b)
+
+
+@inner_kernel
+def _store_sums(one: float32x8, two: float32x8, three: float32x8, out: FloatArray, at: int) -> None:
+    out[at], out[at + 1] = horizontal_sum(one), horizontal_sum(two)
+    out[at + 2] = horizontal_sum(three)
 
 
 @inner_kernel
 def _fill_model(rows: Float32Array, system: FloatArray, data: int, signed: int) -> None:
     """Sum the fitted terms into row `_MODEL`. Only the first `signed` terms may be negative."""
-    for row in range(data):
-        amount = system[row, data] if row < signed else max(system[row, data], 0.0)
+    level = system[data, 0]
+    for row in range(1, data):
+        amount = system[data, row] if row < signed else max(system[data, row], 0.0)
+        source, share = (0, level) if row == 1 else (_MODEL, 1.0)
         for at in range(0, rows.shape[1], SIMD_WIDTH):
-            before = load(rows, _MODEL, at) if row else broadcast(0)
-            store(before + amount * load(rows, row, at), rows, _MODEL, at)
+            store(share * load(rows, source, at) + amount * load(rows, row, at), rows, _MODEL, at)
 
 
 @inner_kernel
@@ -367,12 +419,11 @@ def _aperture_residual(rows: Float32Array, data: int) -> float:
 
 
 @inner_kernel
-def _dot(rows: Float32Array, a: int, b: int) -> float:
-    even = odd = broadcast(0)
-    for at in range(0, rows.shape[1], _STRIDE):
-        even += load(rows, a, at) * load(rows, b, at)
-        odd += load(rows, a, at + SIMD_WIDTH) * load(rows, b, at + SIMD_WIDTH)
-    return float(horizontal_sum(even + odd))
+def _sum_of_squares(rows: Float32Array, row: int) -> float:
+    total = broadcast(0)
+    for at in range(0, rows.shape[1], SIMD_WIDTH):
+        total += load(rows, row, at) * load(rows, row, at)
+    return float(horizontal_sum(total))
 
 
 @inner_kernel

@@ -123,6 +123,8 @@ class Photometer:
         targets: SpotsToFit,
         fitted: FloatArray,
         n_frames: int = 1,
+        *,
+        iterates: bool = False,
     ) -> None:
         """Call `fit_fluxes` on (n_images, y, x) `images`, each of which is a mean of `n_frames`."""
         shape, model = images.shape[1:], self._model
@@ -132,6 +134,7 @@ class Photometer:
             targets,
             model,
             self.variance_factor(n_frames),
+            iterates,
             make_grid(shape, len(fitted), self.aperture[1], self.sigma),
             make_scratch(self._squares, shape, max(model.side, self.psf.side)),
             fitted,
@@ -254,7 +257,8 @@ class ValidFrameReader:
         """Yield a few of these indices at a time, with their (n, y, x) images in counts."""
         for block in blocks(self.movie, valid_frame_indices):
             frames = self.frames[block.start : block.stop]
-            runs = np.split(frames, np.flatnonzero(np.diff(frames) != 1) + 1)
+            gaps = np.flatnonzero(np.diff(frames) != 1) + 1
+            runs = np.split(frames, gaps) if len(gaps) else [frames]
             images = [read_counts(self.movie, range(run[0], run[-1] + 1)) for run in runs]
             yield block, images[0] if len(images) == 1 else np.concatenate(images)
 

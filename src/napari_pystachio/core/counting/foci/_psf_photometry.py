@@ -5,10 +5,18 @@ the methods. Here `Traces.frame` holds valid frame indices.
 """
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
-from ...base import BoolArray, FloatArray, IntArray, concatenated_ranges
+from ...base import (
+    BoolArray,
+    FloatArray,
+    IntArray,
+    concatenated_ranges,
+    run_offsets,
+    stop_if_cancelled,
+)
 from ...imaging import INTENSITY, measure_apertures
 from ._least_squares import APERTURE_RESIDUAL, DARK_VARIANCE, FLUX, SCORES
 from ._neighbours import EXTRAPOLATED, LOCATED, NEIGHBOUR, NO_SLOT, SpotsToFit
@@ -17,8 +25,8 @@ from ._traces import RowsByFrame, SpotsByFrame, Traces, trace_blocks
 
 _STAGE = "Measuring traces"
 _RUN_FRAMES = 32  # measured in order, each starting from the fluxes of the one before
-_MAX_PASSES = 6  # over a run's first frame; each leaves under half of the error in a crowded field
-_PASS_TOLERANCE = 0.1  # the mean change of the fluxes, in standard errors, that ends those passes
+_SAMPLES_PER_TASK = 8000  # or one run: with fewer, threads mostly wait for each other
+_PIXELS_PER_SAMPLE = 1000  # take as long to read as one sample takes to fit
 _SHAPE_SD = 0.02  # of aperture over fit, among foci that are shaped like the PSF
 _SCALE_PRIOR_SD = 0.05  # the relative error of the scale if the PSF model alone sets it
 _N_PERIODS = 10  # of the movie, in each of which the scale is checked
@@ -74,12 +82,10 @@ def measure(
     schedule, n_resting = RowsByFrame(traces.frame), np.count_nonzero(~shape_unknown)
     slot_of_trace = np.where(shape_unknown, NO_SLOT, np.cumsum(~shape_unknown) - 1)
 
-    def fit_run(run: range) -> None:
-        rows = schedule.rows(run.start, run.stop).astype(np.intp)
-        if not len(rows):
-            return
-        own = schedule.offsets(run.start, run.stop)
-        others, other = neighbours.within(run) if neighbours else (np.zeros((0, 3)), 0 * own)
+    def fit_frames(frames: range) -> None:
+        rows = schedule.rows(frames.start, frames.stop).astype(np.intp)
+        own = schedule.offsets(frames.start, frames.stop)
+        others, other = neighbours.within(frames) if neighbours else (np.zeros((0, 3)), 0 * own)
         # In each frame the samples come first, and then the neighbours.
         offsets = own + other
         places = concatenated_ranges(offsets[:-1], own[1:] + other[:-1])
@@ -91,11 +97,11 @@ def measure(
         slots[places] = np.where(located, slot_of_trace[trace], NO_SLOT)
         spots[roles == NEIGHBOUR] = others
         targets = SpotsToFit(spots, roles, roles != NEIGHBOUR, slots, np.full(n_resting, np.nan))
-        fitted = _fit_in_order(reader, photometer, run, offsets, targets)
+        fitted = _fit_in_order(reader, photometer, frames, offsets, targets)
         for column, values in fits.items():
             values[rows] = fitted[places, column]
 
-    list(reader.map(fit_run, _STAGE, _runs(reader)))
+    list(reader.map(fit_frames, _STAGE, _tasks(reader, schedule)))
     scale = _ApertureScale(photometer, traces, fits, widths)
     factors, scale_error = scale.factors()
     # Each block is read before it is overwritten.
@@ -114,44 +120,41 @@ def read_apertures(reader: ValidFrameReader, traces: Traces, aperture: tuple[int
     intensity = np.full(len(traces), np.nan)
     schedule = RowsByFrame(traces.frame)
 
-    def read_run(run: range) -> None:
-        if len(schedule.rows(run.start, run.stop)):
-            for index, image in zip(run, reader.images(run), strict=True):
-                rows = schedule.rows(index, index + 1)
-                x, y = traces.x[rows].astype(float), traces.y[rows].astype(float)
-                intensity[rows] = measure_apertures(image, x, y, *aperture)[:, INTENSITY]
+    def read_frames(frames: range) -> None:
+        for index, image in zip(frames, reader.images(frames), strict=True):
+            rows = schedule.rows(index, index + 1)
+            x, y = traces.x[rows].astype(float), traces.y[rows].astype(float)
+            intensity[rows] = measure_apertures(image, x, y, *aperture)[:, INTENSITY]
 
-    list(reader.map(read_run, _STAGE, _runs(reader)))
+    list(reader.map(read_frames, _STAGE, _tasks(reader, schedule)))
     return replace(traces, intensity=intensity)
 
 
-def _runs(reader: ValidFrameReader) -> list[range]:
-    frames = range(len(reader))
-    return [frames[start : start + _RUN_FRAMES] for start in frames[::_RUN_FRAMES]]
+def _tasks(reader: ValidFrameReader, schedule: RowsByFrame) -> list[range]:
+    """Group the runs of `_RUN_FRAMES` that hold samples into ranges of consecutive frames."""
+    edges = np.append(np.arange(0, len(reader), _RUN_FRAMES), len(reader))
+    before, pixels = schedule.offsets(0, len(reader))[edges], reader.movie.size // len(reader.movie)
+    work = before + edges * pixels // _PIXELS_PER_SAMPLE
+    labels = np.where(np.diff(before) > 0, work[:-1] // _SAMPLES_PER_TASK, -1)
+    starts = run_offsets(labels)
+    return [range(edges[a], edges[b]) for a, b in pairwise(starts) if labels[a] >= 0]
 
 
 def _fit_in_order(
     reader: ValidFrameReader,
     photometer: Photometer,
-    run: range,
+    frames: range,
     offsets: IntArray,
     targets: SpotsToFit,
 ) -> FloatArray:
-    """The (n_targets, n_columns) fits in a `run` of frames, whose first is fitted repeatedly."""
+    """The (n_targets, n_columns) fits in whole runs of `frames`. Each run starts afresh."""
     fitted = np.full((offsets[-1], SCORES.start), np.nan)
-    resting = np.flatnonzero(targets.slots[: offsets[1]] != NO_SLOT)
-    for block, images in reader.blocks(run):
-        edges = offsets[block.start - run.start : block.stop - run.start + 1]
-        if block.start == run.start and len(resting):
-            for _ in range(_MAX_PASSES):
-                before = np.nan_to_num(fitted[resting, FLUX])
-                photometer.fit_images(images[:1], edges[:2], targets, fitted)
-                flux, variance = fitted[resting, FLUX], fitted[resting, DARK_VARIANCE]
-                change = np.nansum(np.abs(flux - before) / np.sqrt(variance))
-                if change <= _PASS_TOLERANCE * len(resting):
-                    break
-            images, edges = images[1:], edges[1:]
-        photometer.fit_images(images, edges, targets, fitted)
+    for start in frames[::_RUN_FRAMES]:
+        stop_if_cancelled(reader.progress)
+        targets.estimates[:] = np.nan
+        for block, images in reader.blocks(range(start, min(start + _RUN_FRAMES, frames.stop))):
+            edges = offsets[block.start - frames.start : block.stop - frames.start + 1]
+            photometer.fit_images(images, edges, targets, fitted, iterates=block.start == start)
     return fitted
 
 

@@ -13,7 +13,7 @@ from itertools import pairwise, product
 import numpy as np
 import scipy
 
-from ...base import BoolArray, Float32Array, FloatArray, Progress, map_brief_tasks
+from ...base import BoolArray, Float32Array, FloatArray, IntArray, Progress, map_brief_tasks
 from ...stats import MAD_TO_SD
 from ._field_psf import is_field, refit_psf
 from ._least_squares import FLUX, INFORMATION, SCORES, VARIANCE
@@ -83,6 +83,7 @@ def _find_residual_peaks(
     threshold: float,
     spots: FloatArray,
     fluxes: FloatArray,
+    threads: int,
 ) -> FloatArray:
     """(n_peaks, 3) x, y and height over threshold, of the peaks that `spots` leave unexplained.
 
@@ -106,7 +107,7 @@ def _find_residual_peaks(
             extra_variance=photometer.extra_variance[window],
             cell_background=photometer.cell_background[window],
         )
-        for mean, peaks in _search_runs(parts, local, threshold, spots, fluxes):
+        for mean, peaks in _search_runs(parts, local, threshold, spots, fluxes, threads):
             x, y = (peaks[:, :2] + corner).T
             own = (left <= x) & (x < right) & (top <= y) & (y < bottom)
             found.append(peaks[own] - np.append(mean.offset, 0))
@@ -125,38 +126,34 @@ def _search_runs(
     threshold: float,
     spots: FloatArray,
     fluxes: FloatArray,
+    threads: int,
 ) -> Iterator[tuple[MeanImage, FloatArray]]:
-    """Search the means of all frames from laser-on up to each early mean, and then each late one.
+    """Search each of the `_runs`. Yields its last mean image and its peaks, for each box."""
+    shape, psf, n_early = means[0].image.shape, photometer.psf, _count_early(means)
+    finders = [PeakFinder(photometer, shape, threshold, side) for side in BACKGROUND_BOX_SIDES]
+    sums: list[tuple[Float32Array, Float32Array, int]] = []
+    for k, (mean, flux) in enumerate(zip(means, fluxes, strict=True)):
+        n_frames, removed = mean.n_frames, mean.removed
+        known = psf.render(shape, mean.drifted(spots), n_frames * flux)
+        residual = n_frames * (mean.image - np.float32(photometer.noise.level)) - known
+        if len(removed):
+            known += psf.render(shape, removed[:, :3], n_frames * removed[:, 3])
+        if 0 < k < n_early:
+            residual += sums[-1][0]
+            known += sums[-1][1]
+            n_frames += sums[-1][2]
+        sums.append((residual, known, n_frames))
 
-    Yields the last mean image of the run and the run's peaks, once for each background box.
-    """
-    residual, known = np.zeros((2, *means[0].image.shape), np.float32)
-    finders = [
-        PeakFinder(photometer, residual.shape, threshold, side) for side in BACKGROUND_BOX_SIDES
-    ]
+    def respond(k: int) -> tuple[list[FilterResponse], FloatArray]:
+        residual, known, n_frames = sums[k]
+        under, misfit = blur_known_foci(known / n_frames, photometer.sigma)
+        return [each.response(residual / n_frames, under, n_frames) for each in finders], misfit
 
-    def add(mean: MeanImage, flux: FloatArray, frames: int) -> None:
-        foci = photometer.psf.render(residual.shape, mean.drifted(spots), frames * flux)
-        residual[:] += frames * (mean.image - np.float32(photometer.noise.level)) - foci
-        known[:] += foci
-        if len(removed := mean.removed):
-            known[:] += photometer.psf.render(known.shape, removed[:, :3], frames * removed[:, 3])
-
-    n_early = _count_early(means)
-    runs = [range(n_early), *([k] for k in range(n_early, len(means)))]
-    for run in runs:
-        residual[:] = known[:] = 0
-        for k in run:
-            add(means[k], fluxes[k], means[k].n_frames)
-        n_frames = sum(means[k].n_frames for k in run)
-        longest: dict[PeakFinder, FilterResponse] = {}
-        for k in reversed(run):
-            under, misfit = blur_known_foci(known / n_frames, photometer.sigma)
-            for finder in finders:
-                response = finder.response(residual / n_frames, under, n_frames)
-                yield means[k], finder.peaks(response, misfit, longest.setdefault(finder, response))
-            if n_frames := n_frames - means[k].n_frames:
-                add(means[k], fluxes[k], -means[k].n_frames)
+    found = map_brief_tasks(respond, range(len(means)), threads)
+    for k in (*reversed(range(n_early)), *range(n_early, len(means))):
+        (responses, misfit), longest = found[k], found[max(k, n_early - 1)][0]
+        for finder, response, lasting in zip(finders, responses, longest, strict=True):
+            yield means[k], finder.peaks(response, misfit, lasting)
 
 
 def _count_early(means: list[MeanImage]) -> int:
@@ -238,7 +235,9 @@ def find_still_foci(
     for round_ in range(_MAX_ROUNDS):
         progress.update("Finding foci", round_, _MAX_ROUNDS)
         halves, is_split = _split_elongated(spots, fits, photometer.sigma)
-        peaks = _find_residual_peaks(means, photometer, threshold, spots, _lit_fluxes(fits))
+        peaks = _find_residual_peaks(
+            means, photometer, threshold, spots, _lit_fluxes(fits), threads
+        )
         positions = np.vstack([spots[is_split, :2], peaks[:, :2]])
         ranks = np.append(np.full(is_split.sum(), np.inf), peaks[:, 2])
         peaks = peaks[
@@ -254,7 +253,7 @@ def find_still_foci(
                 (mean.image, mean.n_frames, mean.drifted(spots), flux)
                 for mean, flux in zip(means, _lit_fluxes(fits), strict=True)
             ]
-            refitted = refit_psf(photometer, images[::-2], typical)
+            refitted = refit_psf(photometer, images[::-2], typical, threads)
         if refitted is None and not len(new_positions):
             break
         spots = np.vstack([spots[~is_split], np.insert(new_positions, 2, typical, axis=1)])
@@ -270,7 +269,7 @@ def find_still_foci(
         )
     flux = np.array([mean.n_frames for mean in means]) @ np.maximum(fits[..., FLUX], 0)
     is_early = (
-        _z_scores(means, fits)[: _count_early(means)].max(axis=0)
+        _z_scores(_runs(means), fits)[: _count_early(means)].max(axis=0)
         > _MIN_THRESHOLD_FRACTION * threshold
     )
     return spots[_are_point_like(spots, flux, photometer, shape) & is_early], photometer
@@ -282,12 +281,19 @@ def _lit_fluxes(fits: FloatArray) -> FloatArray:
     return np.where(flux > _MIN_LIT_Z_SCORE * np.sqrt(fits[..., VARIANCE]), flux, 0)
 
 
-def _z_scores(means: list[MeanImage], fits: FloatArray) -> FloatArray:
-    """(n_means, n_spots) each focus's significance in the runs that are searched."""
-    n_frames, n_early = np.array([mean.n_frames for mean in means])[:, None], _count_early(means)
-    flux, variance = fits[..., FLUX] * n_frames, fits[..., VARIANCE] * n_frames**2
-    for each in flux, variance:
-        each[:n_early] = each[:n_early].cumsum(axis=0)
+def _runs(means: list[MeanImage]) -> FloatArray:
+    """(n_means, n_means) the frames that each mean (column) adds to each searched run (row).
+
+    Within `SEARCHED_FRAMES`, a run holds all frames from laser-on. A later run is one mean.
+    """
+    is_member, n_early = np.eye(len(means)), _count_early(means)
+    is_member[:n_early, :n_early] = np.tri(n_early)
+    return is_member * [mean.n_frames for mean in means]
+
+
+def _z_scores(runs: FloatArray, fits: FloatArray) -> FloatArray:
+    """(n_runs, n_spots) each focus's significance in each of the `runs`."""
+    flux, variance = runs @ fits[..., FLUX], runs**2 @ fits[..., VARIANCE]
     return np.asarray(flux / np.sqrt(np.where(variance > 0, variance, np.inf)))
 
 
@@ -330,9 +336,10 @@ def _split_elongated(
 
 def _gauss_newton_steps(fits: FloatArray) -> tuple[FloatArray, FloatArray]:
     """The (n_spots, 5) steps of the shape parameters, over all means, and their variances."""
-    flux = _lit_fluxes(fits)[..., None]
-    variance = 1 / np.sum(flux**2 * fits[..., INFORMATION], axis=0).clip(_MIN_INFORMATION)
-    return np.sum(flux * fits[..., SCORES], axis=0) * variance, variance
+    flux = _lit_fluxes(fits).T[:, None]
+    scores, information = (fits[..., columns].swapaxes(0, 1) for columns in (SCORES, INFORMATION))
+    variance = 1 / np.maximum((flux**2 @ information)[:, 0], _MIN_INFORMATION)
+    return (flux @ scores)[:, 0] * variance, variance
 
 
 def _refine_spots(
@@ -351,29 +358,32 @@ def _refine_spots(
     for a new spot. While `searching`, the widths in a field stay near the typical one. Returns the
     new spots and fits.
     """
-    max_step = _MAX_STEP * [photometer.sigma, photometer.sigma, 1]
-    needs_fit = np.ones(len(spots), bool)
+    sigma, runs, needs_fit = photometer.sigma, _runs(means), np.ones(len(spots), bool)
+    max_step = _MAX_STEP * [sigma, sigma, 1]
     for step in range(_MAX_ITERATIONS):
-        _refit_fluxes(means, photometer, spots, fits, needs_fit, threads)
-        z_score = _z_scores(means, fits).max(axis=0)
-        kept = non_maximum_suppression(spots[:, :2], z_score, _MERGE_DISTANCE * photometer.sigma)
+        fits = _refit_fluxes(means, photometer, spots, fits, needs_fit, threads)
+        z_score = _z_scores(runs, fits).max(axis=0)
+        pairs = _close_pairs(spots[:, :2], _INTERACTION_RADIUS * sigma)
+        distance = np.hypot(*(spots[pairs[0], :2] - spots[pairs[1], :2]).T)
+        kept = _are_strongest(pairs[:, distance <= _MERGE_DISTANCE * sigma], z_score)
         kept &= z_score > (_MIN_THRESHOLD_FRACTION * threshold if step >= _MIN_ITERATIONS else 0)
         change, variance = _gauss_newton_steps(fits)
         logs = np.log(spots[:, 2])
         widths = _shrink_log_widths(logs + change[:, 2].clip(-1, 1), variance[:, 2])
         if searching and is_field(photometer, len(spots)):
-            widths = widths.clip(
-                *_typical_log_width(widths) + np.log([1 / _SEARCH_WIDTH_RATIO, _SEARCH_WIDTH_RATIO])
-            )
+            typical, allowed = _typical_log_width(widths), math.log(_SEARCH_WIDTH_RATIO)
+            widths = widths.clip(typical - allowed, typical + allowed)
         widths = widths.clip(*np.log(WIDTH_LIMITS))
         move = np.column_stack([change[:, :2], widths - logs]).clip(-max_step, max_step)
         changed = ~kept | (np.abs(move) > _STEP_TOLERANCE * max_step).any(axis=1)
         if step == _MAX_ITERATIONS - 1 or (step >= _MIN_ITERATIONS and not changed.any()):
             break
-        near = scipy.spatial.KDTree(spots[changed, :2]).query(spots[kept, :2])[0]
         move[~changed] = 0
-        spots = np.column_stack([spots[:, :2] + move[:, :2], np.exp(logs + move[:, 2])])[kept]
-        fits, needs_fit = fits[:, kept], near < _INTERACTION_RADIUS * photometer.sigma
+        spots = np.column_stack([spots[:, :2] + move[:, :2], np.exp(logs + move[:, 2])])
+        needs_fit = changed.copy()
+        needs_fit[pairs[::-1][changed[pairs]]] = True
+        if not kept.all():
+            spots, fits, needs_fit = spots[kept], fits[:, kept], needs_fit[kept]
     return spots[kept], fits[:, kept]
 
 
@@ -384,22 +394,23 @@ def _refit_fluxes(
     fits: FloatArray,
     wanted: BoolArray,
     threads: int,
-) -> None:
-    """Update the `fits` of the `wanted` spots in each mean, with the others subtracted."""
+) -> FloatArray:
+    """`fits` with those of the `wanted` spots renewed in each mean, with the others subtracted."""
+    fits = np.array(fits, order="C")
     flux, is_new = _lit_fluxes(fits), fits[..., VARIANCE] == 0
     placed = spots + np.array([[[*mean.offset, 0]] for mean in means], float)
     roles = np.where(is_new | (flux > 0), LOCATED, EXTRAPOLATED).astype(np.int8, order="C")
     estimates = np.ascontiguousarray(np.where(is_new, np.nan, flux))
     slots, offsets = np.arange(len(spots)), np.array([0, len(spots)])
-    fitted = np.full(fits.shape, np.nan)
+    fits[:, wanted] = 0
 
     def refit(k: int) -> None:
         targets = SpotsToFit(np.ascontiguousarray(placed[k]), roles[k], wanted, slots, estimates[k])
-        photometer.fit_images(means[k].image[None], offsets, targets, fitted[k], means[k].n_frames)
+        photometer.fit_images(means[k].image[None], offsets, targets, fits[k], means[k].n_frames)
 
     map_brief_tasks(refit, range(len(means)), threads)
-    fitted = fitted[:, wanted]
-    fits[:, wanted] = np.where(np.isfinite(fitted), fitted, 0)
+    fits[~np.isfinite(fits)] = 0
+    return fits
 
 
 def _shrink_log_widths(values: FloatArray, variances: FloatArray) -> FloatArray:
@@ -416,19 +427,33 @@ def _shrink_log_widths(values: FloatArray, variances: FloatArray) -> FloatArray:
 
 def _excess_variance(squares: FloatArray, variances: FloatArray) -> float:
     """A robust estimate of the variance beyond noise, from squared deviations."""
-    return max(float(np.median(MAD_TO_SD**2 * squares - variances)), 0.0)
+    return max(_median(MAD_TO_SD**2 * squares - variances), 0.0)
 
 
 def _typical_log_width(log_widths: FloatArray) -> float:
     """The median, with the PSF's own width counted twice in case the foci are few or spurious."""
-    return float(
-        np.median(np.append(log_widths[np.abs(log_widths) < np.log(_MAX_WIDTH_RATIO)], [0, 0]))
-    )
+    return _median(np.append(log_widths[np.abs(log_widths) < math.log(_MAX_WIDTH_RATIO)], [0, 0]))
+
+
+def _median(values: FloatArray) -> float:
+    """As `np.median`, in a tenth of its time for a few hundred values."""
+    ordered = np.sort(values)
+    return float(ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
 
 
 def non_maximum_suppression(xy: FloatArray, score: FloatArray, radius: float) -> BoolArray:
     """Whether each of (n, 2) positions has none with a higher `score` within `radius` px."""
-    first, second = scipy.spatial.KDTree(xy).query_pairs(radius, output_type="ndarray").T
-    kept = np.ones(len(xy), bool)
-    kept[np.where(score[first] < score[second], first, second)] = False
+    return _are_strongest(_close_pairs(xy, radius), score)
+
+
+def _close_pairs(xy: FloatArray, radius: float) -> IntArray:
+    """(2, n_pairs) the indices of the (n, 2) positions that lie within `radius` px."""
+    tree = scipy.spatial.KDTree(xy, balanced_tree=False)
+    return np.asarray(tree.query_pairs(radius, output_type="ndarray").T)
+
+
+def _are_strongest(pairs: IntArray, score: FloatArray) -> BoolArray:
+    """Whether each spot has the higher `score` in all of its (2, n_pairs) `pairs`."""
+    kept = np.ones(len(score), bool)
+    kept[np.where(score[pairs[0]] < score[pairs[1]], *pairs)] = False
     return kept

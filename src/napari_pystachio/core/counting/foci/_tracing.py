@@ -19,13 +19,7 @@ from ...base import (
     SpotIndex,
     cells_at,
 )
-from ._fragments import (
-    RestingFoci,
-    arrival_index,
-    classify_motion,
-    find_resting_foci,
-    rejoin_blinks,
-)
+from ._fragments import RestingFoci, classify_motion, find_resting_foci, rejoin_blinks
 from ._photometer import Photometer, ValidFrameReader
 from ._psf_photometry import PsfPhotometry, measure
 from ._recovery import RestingField
@@ -50,6 +44,8 @@ _MIN_RESOLVED_DISTANCE = 1.5  # PSF widths: nearer foci's intensity errors corre
 _MAX_WIDTH_Z_SCORE = 3.0  # among the foci's log widths; a wider focus is an unresolved pair
 _MIN_LOG_WIDTH_SD = 0.01  # the PSF varies at least this much over any field
 _ONE_SIGMA_QUANTILE = 0.16  # one standard deviation below a normal distribution's median
+_MIN_ARRIVAL_LOG_ODDS = 8.0  # 3,000 to 1 that a focus was dark at first
+_MAX_DARK_Z_SCORE = 3.0  # of its mean intensity before it arrived
 _MIN_REPORTED_DRIFT = 1.0  # px: enough to show in the viewer
 
 
@@ -297,12 +293,35 @@ def _reported_samples(
     A resting focus that arrived after laser-on starts then, or is dropped if it is not `tracked`.
     """
     kept = np.isfinite(traces.intensity) & traces.repeat(wanted)
-    for trace in np.flatnonzero(resting & wanted):
-        rows = np.arange(*traces.offsets[trace : trace + 2])
-        rows = rows[kept[rows]]
-        if len(rows) and (start := arrival_index(traces.intensity[rows], traces.variance[rows])):
-            kept[rows[: start if tracked[trace] else None]] = False
+    for block, _ in trace_blocks(traces.offsets):
+        chosen = block.start + np.flatnonzero((resting & wanted)[block])
+        if len(chosen):  # a resting focus has a sample in every frame
+            frames = np.arange(traces.offsets[chosen[0] + 1] - traces.offsets[chosen[0]])
+            rows = traces.offsets[chosen, None] + frames
+            intensity = np.where(kept[rows], traces.intensity[rows], 0)
+            start = _arrivals(intensity, traces.variance[rows], kept[rows])
+            start[(start > 0) & ~tracked[chosen]] = len(frames)
+            kept[rows] &= frames >= start[:, None]
     return trim_to_first_detection(traces, kept)
+
+
+@np.errstate(invalid="ignore")
+def _arrivals(intensity: FloatArray, variance: FloatArray, measured: BoolArray) -> IntArray:
+    """The frame at which each focus arrived, by a likelihood-ratio test for a step up from zero.
+
+    It is 0 unless the focus was clearly dark before. The arguments are (n_foci, n_frames), in
+    counts and counts², and `intensity` is 0 where it was not `measured`.
+    """
+    total = np.cumsum(intensity, axis=1, dtype=float)
+    z_score = np.where(
+        measured, total / np.sqrt(np.where(measured, variance, 0).cumsum(1)), -np.inf
+    )
+    best = z_score.argmax(axis=1, keepdims=True)
+    level = np.take_along_axis(total, best, 1) / np.take_along_axis(measured.cumsum(1), best, 1)
+    log_odds = np.where(measured, level * (level / 2 - intensity) / variance, 0).cumsum(axis=1)
+    log_odds[(z_score > _MAX_DARK_Z_SCORE) | (np.arange(total.shape[1]) > best) | ~measured] = 0
+    has_arrived = (level[:, 0] > 0) & (log_odds.max(axis=1) > _MIN_ARRIVAL_LOG_ODDS)
+    return np.where(has_arrived, log_odds.argmax(axis=1) + 1, 0)
 
 
 def _broadened(widths: FloatArray) -> BoolArray:
