@@ -21,13 +21,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def program() -> int:
     """Run the command as its own process, with garbage collection off during the imports."""
     gc.disable()
+    arguments = sys.argv[1:]
     try:
-        with _leaving_on_ctrl_c():
-            from ._main import run_command
-        gc.freeze()
-        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-        gc.enable()
-        return run_command(sys.argv[1:], alone=True)
+        with contextlib.ExitStack() as held:
+            with _leaving_on_ctrl_c():
+                from ._painter_process import may_need_painter, painter_process
+
+                drawing = (
+                    held.enter_context(painter_process()) if may_need_painter(arguments) else None
+                )
+                from ._main import run_command
+            gc.freeze()
+            gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+            gc.enable()
+            return run_command(arguments, drawing)
     finally:
         gc.freeze()  # spares the last collection
 

@@ -4,7 +4,7 @@ import os
 import shlex
 import sys
 import webbrowser
-from contextlib import nullcontext
+from contextlib import closing, nullcontext
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,7 +13,6 @@ from ..core import io
 from ..core.base import InputError
 from ..core.workflow import (
     MovieStatus,
-    draws_figures,
     is_batch,
     output_root,
     process,
@@ -27,20 +26,21 @@ from ..figures import render_files
 from . import INTERRUPTED
 from ._arguments import STUDY_COMMANDS, Request, help_text, parse, usage
 from ._console import print_analysis, print_notes, print_places, print_written, progress_bar, say
-from ._painter import started_painter
+from ._painter import Painter
+from ._painter_process import PainterProcess
 from ._viewer import open_napari, why_no_window
 
 _FAILED, _BAD_INPUT = 1, 2
 _DEBUG_VARIABLE = "PYSTACHIO_DEBUG"
 
 
-def run_command(arguments: list[str], *, alone: bool = False) -> int:
+def run_command(arguments: list[str], drawing: PainterProcess | None = None) -> int:
     """Run the command and return its exit status, reporting errors without a traceback.
 
-    `alone` says that the process runs nothing else, so that it may start a second one for figures.
+    `drawing` is a second process, if one was started to draw the figures.
     """
     try:
-        return _dispatch(arguments, alone)
+        return _dispatch(arguments, drawing)
     except InputError as error:
         say(f"pystachio: {error}", error=True)
         return _BAD_INPUT
@@ -61,7 +61,7 @@ def run_command(arguments: list[str], *, alone: bool = False) -> int:
         return _FAILED
 
 
-def _dispatch(arguments: list[str], alone: bool) -> int:
+def _dispatch(arguments: list[str], drawing: PainterProcess | None) -> int:
     if not arguments:
         say(usage(), error=True)
         return _BAD_INPUT
@@ -77,7 +77,7 @@ def _dispatch(arguments: list[str], alone: bool) -> int:
     elif first in STUDY_COMMANDS:
         _prepare_study(first, parse(arguments, (first,)))
     else:
-        return _run(parse(arguments), alone)
+        return _run(parse(arguments), drawing)
     return 0
 
 
@@ -96,18 +96,26 @@ def _prepare_study(command: str, request: Request) -> None:
     say(f"  pystachio {tasks} {_quoted(request.root)} sample_sheet={_quoted(sheet)}")
 
 
-def _run(request: Request, alone: bool) -> int:
+def _run(request: Request, drawing: PainterProcess | None) -> int:
     print_notes(request.notes)
     if "simulate" in request.tasks:
         request = _simulate(request)
     status, shown = 0, None
     if tasks := [task for task in request.tasks if task not in ("simulate", "view")]:
-        if is_batch(request.root) or request.root == request.settings.batch.sample_sheet:
-            status, written = _run_batch(request, tasks)
-        else:
-            written = _run_one(request, tasks, alone)
+        settings = request.settings
+        is_many = is_batch(request.root) or request.root == settings.batch.sample_sheet
+        if drawing and (settings.general.threads == 1 or settings.batch.scheduler):
+            drawing.kill()
+            drawing = None
+        with (
+            closing(Painter(drawing, shares_work=is_many)) if drawing else nullcontext() as painter
+        ):
+            if is_many:
+                status, written = _run_batch(request, tasks, painter)
+            else:
+                written = _run_one(request, tasks, painter)
         shown = written[-1]
-        if request.settings.general.display_figures:
+        if settings.general.display_figures:
             _display(next(path for path in written if path.suffix == ".html"))
     if "view" in request.tasks:
         _view(request, shown)
@@ -136,29 +144,33 @@ def _simulate(request: Request) -> Request:
     return replace(request, root=written[1], settings=settings)
 
 
-def _run_one(request: Request, tasks: list[str], alone: bool) -> list[Path]:
+def _run_one(request: Request, tasks: list[str], painter: Painter | None) -> list[Path]:
     root, settings = request.root, request.settings
     for key in filter(settings.given.get, ("scheduler", "sample_sheet")):
         raise InputError(f"{key} runs batches. Give a folder or a pattern as ROOT, or unset it.")
-    apart = alone and settings.general.threads > 1 and draws_figures(tasks, settings)
-    with started_painter() if apart else nullcontext() as painter, progress_bar() as progress:
-        render, begin = (painter.render, painter.begin) if painter else (render_files, None)
+    render, begin = (painter.render, painter.begin) if painter else (render_files, None)
+    with progress_bar() as progress:
         analysis, written = process(root, tasks, settings, progress, render, after_step=begin)
     print_analysis((analysis.movie_path or root).name, analysis)
     print_written(written)
-    if io.has_results(other := io.other_place(io.root_of(written[-1]))):
+    if io.summary_path(other := io.other_place(io.root_of(written[-1]))).exists():
         say(f"The results {io.describe_place(other)} are older, and were left as they are.")
     return written
 
 
-def _run_batch(request: Request, tasks: list[str]) -> tuple[int, list[Path]]:
+def _run_batch(
+    request: Request, tasks: list[str], painter: Painter | None
+) -> tuple[int, list[Path]]:
     def announce(name: str, status: MovieStatus) -> None:
         words = {"analysed": "done", "skipped": "already done", "failed": f"FAILED. {status.error}"}
         words |= {"excluded": "excluded", "recounted": "counted again with the pooled Isingle"}
         say(f"{name}: {words[status.kind]}", error=status.kind == "failed")
 
+    render, begin = (painter.render, painter.begin) if painter else (render_files, None)
     with progress_bar() as progress:
-        batch = run_batch(request.root, tasks, request.settings, progress, render_files, announce)
+        batch = run_batch(
+            request.root, tasks, request.settings, progress, render, announce, after_step=begin
+        )
     print_analysis(f"All of {request.root}", batch.pooled)
     print_written(batch.written)
     print_places(batch.roots)

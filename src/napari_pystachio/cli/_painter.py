@@ -4,13 +4,10 @@ Importing matplotlib and drawing take as long as all else that the command adds,
 hold the interpreter's lock throughout. Whatever the other process fails to draw is drawn here.
 """
 
-import contextlib
 import gc
-import os
 import pickle
-import subprocess
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -23,17 +20,27 @@ from ..core.steps import Analysis
 from ..core.tracking import Tracks
 from ..core.workflow import Inputs, make_sources
 from ..figures import REPORT, Plot, Sheet, report_of, sheets_of
+from ._painter_process import PainterProcess
 
 _MAX_ROWS = 500_000  # of a table: one that is sent is in memory three times
-_START = f"import gc; gc.disable(); from {__name__} import serve; serve()"
 
 
 class Painter:
-    """A client of the process that draws the figures."""
+    """A client of the process that draws the figures. Close it after use.
 
-    def __init__(self, process: "subprocess.Popen[bytes]", sender: ThreadPoolExecutor) -> None:
-        self._process, self._sender = process, sender
+    With `shares_work`, this process draws figures too whenever it would otherwise wait. That pays
+    in a batch, where the time to load matplotlib here is spent only once.
+    """
+
+    def __init__(self, process: PainterProcess, *, shares_work: bool = False) -> None:
+        self._process, self._shares_work = process, shares_work
+        self._sender = ThreadPoolExecutor(1)
         self._sent: dict[tuple[str, Result | None], Future[bytes]] = {}
+
+    def close(self) -> None:
+        """End the other process, and drop the figures that it has yet to draw."""
+        self._process.kill()
+        self._sender.shutdown(cancel_futures=True)
 
     def begin(self, analysis: Analysis, sources: Mapping[str, Source]) -> None:
         """Start drawing the figures of the steps that have finished; call it after each step."""
@@ -53,16 +60,29 @@ class Painter:
         sheets = list(sheets_of(analysis, sources))
         pngs: dict[str, bytes] = {}
         self._send(sheets)
+        sent, self._sent = self._sent, {}
+        answers = {sheet.ending: sent.get((sheet.ending, sheet.result)) for sheet in sheets}
+        from_last = sheets[::-1] if self._shares_work else []
 
         def write_png(sheet: Sheet, path: Path) -> None:
             progress.update("Drawing figures", len(pngs), len(sheets))
-            pngs[sheet.ending] = self._received(sheet) or sheet.draw()
+            answer = answers[sheet.ending]
+            while answer and not answer.done() and from_last:
+                last = from_last.pop(0)
+                if (waiting := answers[last.ending]) and waiting.cancel():
+                    pngs[last.ending] = last.draw()
+            if sheet.ending not in pngs:
+                is_drawn = answer is not None and answer.exception() is None
+                pngs[sheet.ending] = answer.result() if answer and is_drawn else sheet.draw()
             path.write_bytes(pngs[sheet.ending])
 
         def write_report(path: Path) -> None:
             path.write_bytes(report_of(analysis, title, sheets, pngs))
 
-        return {**{each.ending: partial(write_png, each) for each in sheets}, REPORT: write_report}
+        files: dict[str, io.Content] = {each.ending: partial(write_png, each) for each in sheets}
+        for sheet in sheets:
+            files |= sheet.for_print(analysis.settings.batch.figure_format)
+        return files | {REPORT: write_report}
 
     def _send(self, sheets: list[Sheet]) -> None:
         for sheet in sheets:
@@ -82,34 +102,6 @@ class Painter:
         except Exception:
             self._process.kill()  # its later answers could be to earlier questions
             raise
-
-    def _received(self, sheet: Sheet) -> bytes | None:
-        sent = self._sent.get((sheet.ending, sheet.result))
-        return None if sent is None or sent.exception() else sent.result()
-
-
-@contextlib.contextmanager
-def started_painter() -> Iterator[Painter | None]:
-    """Yield a Painter, or None if no process can start. Its process never outlives this one."""
-    try:
-        process = subprocess.Popen(
-            [sys.executable, "-P", "-c", _START],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
-        )
-    except OSError:
-        yield None
-        return
-    sender = ThreadPoolExecutor(1)
-    try:
-        yield Painter(process, sender)
-    finally:
-        process.kill()
-        sender.shutdown(cancel_futures=True)
-        with contextlib.suppress(OSError), process:  # closing a pipe that was cut off fails
-            pass
 
 
 def serve() -> None:

@@ -39,10 +39,17 @@ def percentile_interval(draws: FloatArray) -> FloatArray:
 
 
 def binomial_share(n_successes: int, n_trials: int) -> Estimate:
-    """The share of successes in at least one trial, with Wilson's 95 % interval."""
-    test = scipy.stats.binomtest(n_successes, n_trials)
-    low, high = test.proportion_ci(CONFIDENCE, "wilson")
-    return Estimate(float(test.statistic), (float(low), float(high)))
+    """The share k / n of successes in at least one trial, with Wilson's 95 % interval.
+
+    Its ends are (k + z²/2 ± z √(k (n − k) / n + z²/4)) / (n + z²). scipy.stats gives the same, but
+    takes a quarter of a second to import.
+    """
+    z = float(scipy.special.ndtri(UPPER_QUANTILE))
+    n_failures = n_trials - n_successes
+    spread = z * float(np.sqrt(n_successes * n_failures / n_trials + z**2 / 4))
+    low, high = ((n_successes + z**2 / 2 + s) / (n_trials + z**2) for s in (-spread, spread))
+    interval = float(low) if n_successes else 0.0, float(high) if n_failures else 1.0
+    return Estimate(float(n_successes / n_trials), interval)
 
 
 def parameter_covariance(fit: LikelihoodFit) -> FloatArray:

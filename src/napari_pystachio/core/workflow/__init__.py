@@ -15,7 +15,7 @@ from ._inputs import (
     with_stored_layout,
 )
 from ._job_inputs import exported_files
-from ._jobs import draws_figures, process, simulate_to_files
+from ._jobs import process, simulate_to_files
 from ._output import for_experiment, other_experiments_steps, output_root, saved_root, share_places
 from ._pipeline import built_on, given_to, outdated_by, steps_for, two_colour_steps
 from ._previews import Preview, align_channels, find_cells, trace_of_point
@@ -55,7 +55,6 @@ __all__ = [
     "built_on",
     "combine_channels",
     "detect_alone",
-    "draws_figures",
     "edited_table",
     "exported_files",
     "find_cells",

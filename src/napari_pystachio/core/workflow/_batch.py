@@ -15,7 +15,7 @@ from ._batch_pooling import pool_batch
 from ._batch_tables import POOLED_ROOT
 from ._cluster import run_on_cluster
 from ._inputs import Inputs
-from ._jobs import Render
+from ._jobs import AfterStep, Render
 from ._output import output_root
 from .study import StudyData, gather
 
@@ -118,12 +118,14 @@ def run_batch(
     announce: _Announce = lambda name, status: None,
     *,
     in_folders: bool = False,
+    after_step: AfterStep | None = None,
 ) -> BatchOutcome:
     """Run `tasks` on every movie of a folder, glob pattern or sample sheet, and pool the results.
 
     With `tasks` None, each file gets all that it needs. A movie that fails does not stop the
     batch. `render` draws the figures, and `announce` is called with each movie's name and status
     as it finishes. With `in_folders`, each movie gets a results folder even with no `experiment`.
+    `after_step` is as for `process`.
     """
     plan = BatchPlan.of(path, settings)
     io.check_writable(plan.destination)
@@ -131,7 +133,7 @@ def run_batch(
     for name, status in statuses.items():
         announce(name, status)
     tasks = None if tasks is None else tuple(tasks)
-    run = partial(run_member, in_folder=in_folders)
+    run = partial(run_member, in_folder=in_folders, after_step=after_step)
     jobs = {
         each.name: partial(run, each.path, tasks, each.settings, render)
         for each in plan.members

@@ -12,7 +12,7 @@ from ..base import Cancelled, InputError, Progress
 from ..settings import Settings
 from ..tracking import Tracks
 from ._batch_members import MovieStatus, named_files
-from ._jobs import Render, process
+from ._jobs import AfterStep, Render, process
 from ._output import has_edits, output_root, share_places
 
 _KEYS_WITHOUT_EFFECT = (
@@ -34,6 +34,7 @@ def run_member(
     progress: Progress | None = None,
     *,
     in_folder: bool = False,
+    after_step: AfterStep | None = None,
     isingle: Mapping[str, float] | None = None,
 ) -> MovieStatus:
     """Analyse one movie or table. Any error but cancellation is returned as its status.
@@ -56,7 +57,7 @@ def run_member(
             if isingle is not None:
                 settings = settings.replace(**isingle, calculate_isingle=None)
             start, due = _what_to_run(path, out, tasks, recount=isingle is not None)
-            run = partial(process, start, fingerprint=fingerprint, out=out)
+            run = partial(process, start, fingerprint=fingerprint, after_step=after_step, out=out)
             try:
                 run(due, settings, progress, render)
             except InputError as error:

@@ -26,6 +26,8 @@ from ._running import run_steps
 
 # Makes the figures and the report, by their endings. Passed in, because core draws nothing.
 Render = Callable[[Analysis, Inputs, str, Progress], Mapping[str, io.Content]]
+# Is given the analysis so far, and the source of each channel.
+AfterStep = Callable[[Analysis, Mapping[str, Source]], None]
 
 
 def _with_saved_decisions(start: JobStart, *roots: Path) -> Analysis | None:
@@ -37,11 +39,6 @@ def _with_saved_decisions(start: JobStart, *roots: Path) -> Analysis | None:
     return earlier
 
 
-def draws_figures(tasks: Collection[str], settings: Settings) -> bool:
-    """Whether a job makes figures. Tracking alone makes them only with `display_figures`."""
-    return set(tasks) != {"track"} or settings.general.display_figures
-
-
 def process(
     path: Path,
     tasks: Collection[str],
@@ -49,7 +46,7 @@ def process(
     progress: Progress,
     render: Render,
     fingerprint: str | None = None,
-    after_step: Callable[[Analysis, Mapping[str, Source]], None] | None = None,
+    after_step: AfterStep | None = None,
     out: Path | None = None,
 ) -> tuple[Analysis, list[Path]]:
     """Run `tasks` on one movie or table, and write the results atomically.
@@ -63,7 +60,7 @@ def process(
     settings : Settings
     progress : Progress
     render : Render
-        Draws the figures and the report.
+        Draws the figures and the report. Tracking alone has them only with `display_figures`.
     fingerprint : str, optional
         Stored in the summary, so that a resumed batch can skip this movie.
     after_step : callable, optional
@@ -95,7 +92,7 @@ def process(
         analysis = run_steps(steps, inputs, settings, progress, earlier, after_step=after_step)
 
         extras = exported_files(analysis, settings.general.export, out, inputs)
-        if draws_figures(tasks, settings):
+        if set(tasks) != {"track"} or settings.general.display_figures:
             extras |= render(analysis, inputs, out.name, progress)
         progress.update("Writing")
         written = io.save_analysis(
