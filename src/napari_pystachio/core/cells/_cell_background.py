@@ -163,22 +163,25 @@ def fit_cell_background(
     if not has_cell_contrast(cells, early, lengths[:N_EARLY_MEANS].sum()):
         return CellBackground()
 
+    bodies = _bodies(cells, early.shape, progress)
+    area, are_large = sum(b.area for b in bodies), max(b.area for b in bodies) > _MAX_SPOT_AREA
+    if mask is None and not are_large and not _mostly_plain(bodies, area):
+        return CellBackground()  # as any fit would end
     means += [_mean_image(corrected, run) for run in runs[N_EARLY_MEANS:]]
     if mask is None and not holds_the_light(cells, _pooled(means, lengths), valid):
         return CellBackground()
-    bodies = _bodies(cells, early.shape, progress)
     for cell in bodies:
         cell.nucleus = find_nucleus(cell, early, INITIAL_SIGMA)
     bodies += [cell.nucleus for cell in bodies if cell.nucleus]
     if mask is not None:
         bodies += _bodies(find_neighbours(mask, early, valid, progress), early.shape, progress)
+
     fit = CellShapeFit(corrected, np.array(means), lengths, bodies)
     fit.run()
     if not fit.bodies or not _outshines_foci(fit):
         return CellBackground()
-    if mask is None and not _have_simple_shapes(fit.bodies, cells):
-        large = max(len(rows) for rows, _ in cells.values()) > _MAX_SPOT_AREA
-        return CellBackground(notes=(_NOT_OUTLINED,) if large else ())
+    if mask is None and not _mostly_plain([b for b in fit.bodies if b.shows_wall], area):
+        return CellBackground(notes=(_NOT_OUTLINED,) if are_large else ())
     outlines, nuclei = _outlines(fit.bodies, early.shape), _nuclei(fit.bodies, early.shape)
     notes = tuple(_notes(fit))
     return CellBackground(movie, fit.unmixer, fit.pixel_variance, outlines, notes, nuclei)
@@ -215,10 +218,9 @@ def _pooled(means: list[FloatArray], lengths: IntArray) -> FloatArray:
     return reduce(np.add, map(np.multiply, means, shares))
 
 
-def _have_simple_shapes(bodies: list[Body], cells: CellPixels) -> bool:
-    """Whether most of the area is simple shapes. With no mask, nothing else identifies a cell."""
-    plain = sum(body.area for body in bodies if body.is_simple and body.label)
-    return bool(2 * plain > sum(len(rows) for rows, _ in cells.values()))
+def _mostly_plain(bodies: list[Body], area: int) -> bool:
+    """Whether plain cells make up most of `area` (px). With no mask, only that identifies cells."""
+    return 2 * sum(body.area for body in bodies if body.is_plain and body.label) > area
 
 
 def _outlines(bodies: list[Body], shape: tuple[int, ...]) -> IntArray:

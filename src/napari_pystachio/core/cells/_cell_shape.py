@@ -160,10 +160,9 @@ class Body:
         return self.geometry.radius > _MIN_RADIUS_OVER_BLUR * self.geometry.blur
 
     @property
-    def is_simple(self) -> bool:
-        """Whether it is an evenly filled rod, ball or egg."""
-        even = self.smooth_component is None and self.nucleus is None
-        return self._wall is rod_wall and even and self.shows_wall
+    def is_plain(self) -> bool:
+        """Whether it is an evenly filled rod, ball or egg. A fit can only turn this false."""
+        return self._wall is rod_wall and self.smooth_component is None and self.nucleus is None
 
     def is_resolved(self, sigma: float) -> bool:
         """Whether it is too long to be the image of a point, where the PSF's width is `sigma`."""

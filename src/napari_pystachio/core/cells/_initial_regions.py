@@ -15,9 +15,7 @@ _MIN_SIDE = 4  # px
 _MIN_CONTRAST = 0.5  # of a cell over its surroundings, in units of a pixel's noise
 _CELL_QUANTILE = 0.75  # of a cell's pixels, for that contrast
 _SURROUND_QUANTILE = 0.2  # of its box's pixels, likewise
-# A field of spots has bright regions too, but most are small, and most of their light is in foci.
-_MIN_CELL_SIZED_FRACTION = 0.75  # of the bright area
-_MIN_DIFFUSE_FRACTION = 0.5  # of the light in that area
+_MIN_CELL_SIZED_FRACTION = 0.75  # of the bright area; in a field of spots, most regions are small
 _MAX_NUCLEUS_FRACTION = 1 / 3  # of the area; the brighter part of a uniform cell is half
 _NUCLEUS_QUANTILES = (0.25, 0.98)  # of a cell's light: its cytoplasm's, and its nucleus's
 _CLEARANCE = 3  # px from an outline, within which light is that cell's own
@@ -57,14 +55,10 @@ def has_cell_contrast(cells: CellPixels, image: FloatArray, frames: int) -> bool
 
 def find_bright_cells(image: FloatArray, valid: BoolArray, progress: Progress) -> CellPixels:
     """Segment cells in a (y, x) image; none if its bright regions are more like spots."""
-    light, bright = diffuse_light(image, valid)
-    inside = within_edges(light, bright, None)
+    inside = within_edges(*diffuse_light(image, valid), None)
     areas = np.bincount(scipy.ndimage.label(inside)[0][inside])
     in_cells = areas[(areas >= _MIN_AREA) & (areas <= _MAX_AREA)].sum()
     if in_cells <= _MIN_CELL_SIZED_FRACTION * areas.sum():
-        return {}
-    field = quantile(image[valid & ~bright], 0.5)
-    if light[inside].sum() < _MIN_DIFFUSE_FRACTION * (image[inside] - field).sum():
         return {}
     return cell_pixels(relabel_sequential(label_cells(inside, None, progress)))
 
