@@ -9,9 +9,10 @@ solved by sparse least squares, alternating with a search for foci and their fit
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import numpy.typing as npt
 import scipy
 
 from ..base import BoolArray, Float32Array, FloatArray, IntArray
@@ -89,7 +90,7 @@ class FitRegion:
     searched: PixelRuns
     level: float  # about the field background, in counts; subtracting it keeps float32 sums exact
     field: Patches  # an image for each knot
-    adjacent: IntArray  # (2, n_pairs) the knots whose difference is penalised
+    field_normal: tuple[npt.NDArray[Any], ...]  # as from `dot_products`, with the penalty
 
     @classmethod
     def of(cls, fitted: BoolArray, searched: BoolArray, image: FloatArray) -> "FitRegion":
@@ -102,9 +103,11 @@ class FitRegion:
                 box = _shifted(i, rows.start), _shifted(j, columns.start)
                 images.append((box, by_row[i, None] * by_column[j] * fitted[box]))
         knots = np.arange(len(images)).reshape(len(down), len(right))
-        adjacent = [np.append(knots[:-1], knots[:, :-1]), np.append(knots[1:], knots[:, 1:])]
-        level = float(image[fitted].min())
-        return cls(fitted, PixelRuns.of(searched), level, Patches.of(images), np.array(adjacent))
+        one, other = np.append(knots[:-1], knots[:, :-1]), np.append(knots[1:], knots[:, 1:])
+        field, penalty = Patches.of(images), np.full(len(one), _FIELD_PENALTY)
+        entries = (penalty, one, one), (penalty, other, other), (-penalty, one, other)
+        normal = tuple(map(np.hstack, zip(field.dot_products(knots.size), *entries, strict=True)))
+        return cls(fitted, PixelRuns.of(searched), float(image[fitted].min()), field, normal)
 
 
 def _hat_functions(length: int) -> list[tuple[slice, Float32Array]]:
@@ -134,11 +137,9 @@ class _BandCholesky(NamedTuple):
     lower: FloatArray  # (n, bandwidth): each column from its diagonal down
 
     @classmethod
-    def of(
-        cls, values: FloatArray, first: IntArray, second: IntArray, order: IntArray
-    ) -> "_BandCholesky":
-        """Factorise from the entries of one triangle. Repeated entries are summed."""
-        column, row = np.sort(np.argsort(order)[[first, second]], axis=0)
+    def of(cls, values: FloatArray, pairs: IntArray, order: IntArray) -> "_BandCholesky":
+        """Factorise from one triangle's `values` at (2, n) `pairs`. Repeated ones are summed."""
+        column, row = np.sort(np.argsort(order)[pairs], axis=0)
         band = np.zeros((len(order), (row - column).max() + 1))
         np.add.at(band, (column, row - column), values)
         band[:, 0] += _RIDGE * (1 + band[:, 0])
@@ -180,14 +181,13 @@ class Unmixer:
     ) -> "Unmixer":
         """Build it for the cells' `images`, each with its box, and foci of width `sigma` in px."""
         seen = Patches.of([(box, image * region.fitted[box]) for box, image in images])
-        design, (one, other) = seen.concatenate(region.field), region.adjacent + len(images)
-        penalty = np.full(len(one), _FIELD_PENALTY)
-        entries = (penalty, one, one), (penalty, other, other), (-penalty, one, other)
-        values, first, second = map(np.hstack, zip(design.dot_products(), *entries, strict=True))
+        design, (values, *knots) = seen.concatenate(region.field), region.field_normal
+        products, *own = design.dot_products(len(images))
+        values, pairs = np.append(products, values), np.hstack([own, np.add(knots, len(images))])
         # Only nearby images overlap, so an order along the frame's longer side gives a band.
         axis = np.argmax(region.fitted.shape)
         order = np.argsort(design.boxes[:, axis] + design.boxes[:, axis + 2] / 2, kind="stable")
-        factor = _BandCholesky.of(values, first, second, order)
+        factor = _BandCholesky.of(values, pairs, order)
         cells, matched = Patches.of(images), FocusFilter.of(sigma)
         return cls(region.fitted, region.searched, region.level, cells, design, factor, matched)
 

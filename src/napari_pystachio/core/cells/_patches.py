@@ -67,8 +67,11 @@ class Patches(NamedTuple):
             np.concatenate([self.values, other.values]),
         )
 
-    def dot_products(self) -> tuple[FloatArray, IntArray, IntArray]:
-        """The dot product and the two indices of each pair whose boxes overlap, in one order."""
+    def dot_products(self, count: int) -> tuple[FloatArray, IntArray, IntArray]:
+        """The dot products of the first `count` images with all, and the two indices of each.
+
+        Each pair whose boxes overlap is given once.
+        """
         top, left, height, width = self.boxes.T
         order = np.argsort(top)
         counts = np.searchsorted(top[order], (top + height)[order]) - np.arange(len(top))
@@ -76,7 +79,8 @@ class Patches(NamedTuple):
         first = order[ranks]
         second = order[ranks + np.arange(len(ranks)) - np.searchsorted(ranks, ranks)]
         overlap = (left[first] < (left + width)[second]) & (left[second] < (left + width)[first])
-        first, second = first[overlap], second[overlap]
+        wanted = overlap & (np.minimum(first, second) < count)
+        first, second = first[wanted], second[wanted]
         _dot_pairs(self, first, second, products := np.zeros(len(first)))
         return products, first, second
 
