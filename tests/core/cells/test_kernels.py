@@ -51,7 +51,7 @@ def test_unmixing_of_overlapping_cells_on_a_slope_with_gaps_in_the_data(shape):
     unmixer = Unmixer.of(FitRegion.of(fitted, fitted, frame), images, 1.3)
     terms, parts = BackgroundVariance(100.0, 2.0, 0.1), padded_images(N_IMAGES, shape)
 
-    found, foci = unmixer.unmix(frame, terms, parts)
+    found, foci = unmixer.unmix(frame, terms, 2, parts)
     np.testing.assert_allclose(found, brightness, atol=1.5)
     np.testing.assert_allclose(parts[CELLS], cells, atol=2)
     assert not len(foci) and np.abs(parts[RESIDUAL]).max() < 2

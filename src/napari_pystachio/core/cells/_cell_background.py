@@ -48,6 +48,7 @@ from ._shape_fit import INITIAL_SIGMA, N_EARLY_MEANS, STAGE, CellShapeFit
 # Where each fitted mean image ends, in lit frames. Early foci are bright and fade, so a later mean
 # shows what they hid. A longer mean would smear them.
 _MEAN_ENDS = (2, 8, 24, 64)
+_FRAME_SEARCHES = 2  # for foci in one frame, whose noise hides those that a third would find
 _MIN_FRAME_SIDE = 12  # px
 _MIN_BACKGROUND_FRACTION = 0.2  # of the cells' light; the wings of foci hold nearly that
 _PATCHINESS_ALLOWANCE = 2.0  # times the misfit: the further fraction that may be crowded foci
@@ -126,7 +127,7 @@ class CellBackground:
             if counts is None:
                 counts = read_counts(self.movie, range(frame, frame + 1))[0]
             images, terms = padded_images(N_IMAGES, counts.shape), self.pixel_variance.for_search()
-            self._brightness[frame] = self.unmixer.unmix(counts, terms, images)[0]
+            self._brightness[frame] = self.unmixer.unmix(counts, terms, _FRAME_SEARCHES, images)[0]
         return self.unmixer.cell_background(self._brightness[frame])
 
     def variance(self, background: FloatArray) -> FloatArray:

@@ -50,7 +50,6 @@ _RIDGE = 1e-6  # of the diagonal; more than its rounding, so the equations stay 
 # place in 500.
 _MIN_Z_SCORE = 3.5
 _MAX_SEARCH_MISFIT = 0.15  # a greater misfit comes from foci, and must not hide them
-_SEARCHES = 3  # for new foci in one image
 _SWEEPS = 2  # of Gauss-Newton steps after each search
 _ENVELOPE_RADIUS = 2  # px: a misplaced wall causes errors as large as the signal this near
 _FOCUS_MISFIT = 0.1  # the relative error of a Gaussian as the model of a focus
@@ -192,7 +191,7 @@ class Unmixer:
         return cls(region.fitted, region.searched, region.level, cells, design, factor, matched)
 
     def unmix(
-        self, image: FloatArray, terms: BackgroundVariance, out: Float32Array
+        self, image: FloatArray, terms: BackgroundVariance, searches: int, out: Float32Array
     ) -> tuple[FloatArray, FloatArray]:
         """Unmix an image, by alternating least squares on the foci and the rest.
 
@@ -201,6 +200,8 @@ class Unmixer:
         image : (y, x) float
             In counts.
         terms : BackgroundVariance
+        searches : int
+            For new foci. Each finds those that the ones before had hidden.
         out : (N_IMAGES, y, x) float32
             Zeros from `padded_images`, which receive the `CELLS`, the `FOCI` and the `RESIDUAL`.
 
@@ -214,10 +215,10 @@ class Unmixer:
         np.subtract(image, self.level, out=out[RESIDUAL])
         out[RESIDUAL] *= self.fitted
         # No two strict maxima touch, so a search finds at most one in every other pixel.
-        foci = np.empty((_SEARCHES * self.searched.inside.size // 2, 4))
+        foci = np.empty((searches * self.searched.inside.size // 2, 4))
         solved, seen, change = np.zeros((3, len(self.design.boxes)))
         model = self.cells, self.design, self.factor, self.searched, self.filter
-        count = _unmix(*model, terms, out, foci, solved, seen, change, line_scratch())
+        count = _unmix(*model, terms, searches, out, foci, solved, seen, change, line_scratch())
         return solved[: len(self.cells.boxes)].copy(), foci[:count].copy()
 
     def cell_background(self, brightness: FloatArray) -> Float32Array:
@@ -248,6 +249,7 @@ def _unmix(
     searched: PixelRuns,
     matched: FocusFilter,
     terms: BackgroundVariance,
+    searches: int,
     images: Float32Array,
     foci: FloatArray,
     solved: FloatArray,
@@ -258,8 +260,8 @@ def _unmix(
     """See `Unmixer.unmix`. The residual starts as the image. Returns the number of `foci`."""
     residual, foci_image, count = images[RESIDUAL], images[FOCI], 0
     project(design, residual, seen)
-    for turn in range(_SEARCHES + 2):
-        searching = 0 < turn <= _SEARCHES
+    for turn in range(searches + 2):
+        searching = 0 < turn <= searches
         if searching:
             # The filter's heights hardly depend on the cell background, which held their light.
             filter_runs(residual, searched, matched, scratch, images[_HEIGHTS])

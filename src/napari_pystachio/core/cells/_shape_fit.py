@@ -41,6 +41,7 @@ N_EARLY_MEANS = 2  # in which cells are sought and the misfit is measured
 # lacks light, and hold the wall in place.
 _MISFIT_SCHEDULE = (0.4, 0.25, 0.15, 0.08, 0.04, 0.02, 0.0)
 _COARSE_MISFIT = 0.1  # an iteration that assumes more uses only the first mean image
+_SEARCHES = 3  # for foci in a mean image
 _SMOOTH_ITERATIONS = 3
 _SEARCH_MARGIN = 3  # px around an outline in which foci are sought
 _MIN_TO_POOL = 3  # foci or cells, to estimate what they have in common
@@ -108,7 +109,7 @@ class CellShapeFit:
         Bodies that may be foci are dropped, and all are if their light could not pass for spots.
         """
         for iteration, min_misfit in enumerate(_MISFIT_SCHEDULE):
-            self._unmix(min_misfit)
+            self._unmix(min_misfit, 1 if min_misfit > _COARSE_MISFIT else None)
             if iteration == 1 and self._z_score() < _MIN_EARLY_Z_SCORE:
                 self.bodies = []
                 return
@@ -177,7 +178,7 @@ class CellShapeFit:
             scale = min(sum(overlaps) / sum(expected), 1)
             for body, texture in zip(self.bodies, textures, strict=True):
                 body.image = body.image + scale * texture
-            self._unmix()
+            self._unmix(n_means=N_EARLY_MEANS)
 
     def _z_score(self) -> float:
         """The z score that the cell background alone gives in a spot search, near its highest."""
@@ -186,8 +187,8 @@ class CellShapeFit:
         noise = matched.noise * self.pixel_variance.field**0.5
         return quantile(heights, _Z_SCORE_QUANTILE) / noise
 
-    def _unmix(self, min_misfit: float = 0.0) -> None:
-        """Rebuild the unmixer, unmix the means, and update the misfit and the width of foci."""
+    def _unmix(self, min_misfit: float = 0.0, n_means: int | None = None) -> None:
+        """Rebuild the unmixer, unmix the first means or all, and update the misfit and sigma."""
         images = [(body.box, body.image) for body in self.bodies]
         self._smooth_columns = {}
         for body in self.bodies:
@@ -199,12 +200,11 @@ class CellShapeFit:
         def unmix(k: int) -> tuple[FloatArray, FloatArray]:
             parts, terms = self.images[k], self.pixel_variance.in_mean_of(self._lengths[k])
             parts[:N_IMAGES] = 0
-            found = unmixer.unmix(self._means[k], terms.for_search(min_misfit), parts)
+            found = unmixer.unmix(self._means[k], terms.for_search(min_misfit), _SEARCHES, parts)
             parts[_NOISE] = unmixer.variance(terms._replace(misfit=0.0), parts[CELLS], parts[FOCI])
             return found
 
-        means = self._lengths[: 1 if min_misfit > _COARSE_MISFIT else None]
-        brightness, each_foci = zip(*self._map(unmix, means), strict=True)
+        brightness, each_foci = zip(*self._map(unmix, self._lengths[:n_means]), strict=True)
         self._brightness, foci = np.array(brightness), np.concatenate(each_foci)
         self.pixel_variance = self.pixel_variance._replace(misfit=self._estimate_misfit())
         if np.count_nonzero(foci[:, PEAK]) >= _MIN_TO_POOL:
