@@ -16,8 +16,8 @@ at a third of the way from E to the observed ratio, and the normalization has it
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Self
+from functools import cache, cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 import numpy.typing as npt
@@ -37,6 +37,10 @@ _PRIOR_FRAMES = 20  # the weight of the common noise in each molecule's own
 _MAX_NOISE_FACTOR = 9.0  # by which a molecule's variance may differ from the common one
 _MAX_PHOTONS = 1e6  # in a simulated frame; the noise of more is Gaussian
 _TINY = 1e-9  # avoids division by zero
+_MIN_WEIGHT = 1e-4  # the probability of a level in a frame; less adds nothing to its moments
+
+# The normal distribution and density at z-scores, from which a Taylor series gives both to 1e-9.
+_MAX_Z_SCORE, _NODES_PER_SD = 8.5, 128  # beyond that score they are within rounding of their limits
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,9 +168,9 @@ class FretNoise:
         n_levels = means.shape[1]
         found = np.empty((observations.offsets[-1], n_levels * (n_levels + 1) // 2), np.float32)
         shared, scratch = self._arguments(observations, means), np.empty((3, n_levels))
-        _densities(*shared, self.skew, observations.brightness, scratch, found)
-        found *= 1 - self.outlier_share
-        found += self.outlier_share * observations.outlier_density
+        heights = (1 - self.outlier_share) * observations.brightness
+        floor = self.outlier_share * observations.outlier_density
+        _densities(*shared, self.skew, heights, floor, _normal_table(), scratch, found)
         return found
 
     def refitted(
@@ -182,16 +186,14 @@ class FretNoise:
         `densities` are this noise's, and `posterior` is the probability of each of their columns.
         """
         sums, by_molecule = np.zeros((3, *means.shape)), np.zeros((2, len(means)))
-        products, skewness = np.zeros((5, 5)), np.zeros(2)
+        products, skewness = np.zeros((4, 5)), np.zeros(2)
         outputs = sums, by_molecule, products, skewness
-        outliers = posterior * (
-            np.float32(self.outlier_share * observations.outlier_density) / densities
-        )
-        outlier_share = outliers.sum(dtype=float) / len(outliers)
-        _moments(*self._arguments(observations, means), posterior - outliers, *outputs, np.empty(5))
-        scale = np.sqrt(np.diag(products)[:4]) + _TINY
-        root = np.linalg.cholesky(products[:4, :4] / np.outer(scale, scale) + _TINY * np.eye(4))
-        target = np.linalg.solve(root, products[:4, 4] / scale)
+        floor = self.outlier_share * observations.outlier_density
+        shared = self._arguments(observations, means)
+        outlier_share = _moments(*shared, floor, densities, posterior, *outputs) / len(posterior)
+        scale = np.sqrt(np.diag(products)) + _TINY
+        root = np.linalg.cholesky(products[:, :4] / np.outer(scale, scale) + _TINY * np.eye(4))
+        target = np.linalg.solve(root, products[:, 4] / scale)
         coefficients = scipy.optimize.nnls(root.T, target)[0] / scale
         observed, expected = by_molecule
         common = (observed.sum() + _TINY) / (expected.sum() + _TINY)
@@ -228,10 +230,41 @@ class FretNoise:
 
     def _arguments(
         self, observations: FretObservations, means: FloatArray
-    ) -> tuple[IntArray, FloatArray, FloatArray, float, FloatArray, FloatArray, FloatArray]:
-        """Those that the kernels share."""
-        frames = observations.offsets, observations.transferred, observations.total_emission
-        return *frames, observations.continuity, means, self.coefficients, self.factors
+    ) -> tuple["_Frames", FloatArray, FloatArray, FloatArray]:
+        """Those that the kernels share, always of one layout so that each compiles once."""
+        signals = observations.transferred, observations.total_emission
+        frames = _Frames(observations.offsets, *signals, observations.continuity)
+        return frames, np.ascontiguousarray(means), self.coefficients, self.factors
+
+
+class _Frames(NamedTuple):
+    """`FretObservations`, as kernels take them."""
+
+    offsets: IntArray
+    transferred: FloatArray
+    total_emission: FloatArray
+    continuity: float
+
+
+@cache
+def _normal_table() -> FloatArray:
+    """(n_nodes, 2) the standard normal distribution and density, from −`_MAX_Z_SCORE` up."""
+    z_score = np.arange(2 * _MAX_Z_SCORE * _NODES_PER_SD + 1) / _NODES_PER_SD - _MAX_Z_SCORE
+    density = np.exp(-(z_score**2) / 2) / np.sqrt(2 * np.pi)
+    return np.column_stack([scipy.special.ndtr(z_score), density])
+
+
+@inner_kernel
+def _normal(z_score: float, table: FloatArray) -> tuple[float, float]:
+    """The standard normal distribution and density, several times as fast as `erfc` and `exp`."""
+    z_score = min(z_score, _MAX_Z_SCORE) if z_score > -_MAX_Z_SCORE else -_MAX_Z_SCORE
+    index = np.uint32((z_score + _MAX_Z_SCORE) * _NODES_PER_SD + 0.5)
+    node = index / _NODES_PER_SD - _MAX_Z_SCORE
+    step, density = z_score - node, table[index, 1]
+    area = step * (1 + step * (step * (node * node - 1) * (1 / 6) - node / 2))
+    exponent = -step * (node + step / 2)
+    ratio = 1 + exponent * (1 + exponent * (1 / 2 + exponent * (1 / 6 + exponent * (1 / 24))))
+    return table[index, 0] + density * area, density * ratio
 
 
 @inner_kernel
@@ -243,91 +276,113 @@ def _steady_variance(coefficients: FloatArray, share: float, total: float) -> fl
 
 @kernel
 def _densities(
-    offsets: IntArray,
-    transferred: FloatArray,
-    total_emission: FloatArray,
-    continuity: float,
+    frames: _Frames,
     means: FloatArray,
     coefficients: FloatArray,
     factors: FloatArray,
     skew: float,
-    brightness: FloatArray,
+    heights: FloatArray,
+    floor: float,
+    table: FloatArray,
     scratch: FloatArray,
     found: npt.NDArray[np.float32],
 ) -> None:
+    """See `FretNoise.densities`. Each molecule's are scaled by `heights`, and raised by `floor`."""
+    offsets, transferred, total_emission, continuity = frames
     n_levels = means.shape[1]
     z_score, below, height = scratch[0], scratch[1], scratch[2]
     for m in range(len(means)):
         photon = factors[m] * coefficients[2]
-        for t in range(offsets[m], offsets[m + 1]):
+        for t in range(np.uint64(offsets[m]), np.uint64(offsets[m + 1])):
             total = max(total_emission[t], 0.0)
             ratio = min(max(transferred[t] / (total + _TINY), 0.0), 1.0)
             for k in range(n_levels):
                 share = min(max(means[m, k], 0.0), 1.0)
                 steady = factors[m] * _steady_variance(coefficients, share, total) + _MIN_VARIANCE
-                near, far = share + skew * (ratio - share) / 3, share + skew * (ratio - share)
+                shift = skew * (ratio - share)
+                near, far = share + shift * (1 / 3), share + shift
                 residual = transferred[t] - means[m, k] * total_emission[t]
                 # The floor is half of Stirling's term, so that an empty frame favours no level.
                 variance = max(steady + photon * total * near * (1 - near), continuity / 2)
                 z_score[k] = residual / math.sqrt(variance)
                 spread = steady + photon * total * far * (1 - far) + continuity
-                height[k] = brightness[m] / math.sqrt(spread)
-                normal = math.exp(-(z_score[k] ** 2) / 2) / math.sqrt(2 * math.pi)
-                found[t, k] = height[k] * normal
-                below[k] = math.erfc(-z_score[k] / math.sqrt(2.0)) / 2
+                height[k] = heights[m] / math.sqrt(spread)
+                below[k], normal = _normal(z_score[k], table)
+                found[t, k] = height[k] * normal + floor
             column = n_levels
             for i in range(n_levels):
                 for j in range(i + 1, n_levels):
                     if abs(z_score[i] - z_score[j]) < 1e-6:
                         found[t, column] = found[t, i]
                     else:
-                        normal = (below[i] - below[j]) / (z_score[i] - z_score[j])
-                        found[t, column] = math.sqrt(height[i] * height[j]) * normal
+                        normal = abs((below[i] - below[j]) / (z_score[i] - z_score[j]))
+                        found[t, column] = math.sqrt(height[i] * height[j]) * normal + floor
                     column += 1
 
 
 @kernel
 def _moments(
-    offsets: IntArray,
-    transferred: FloatArray,
-    total_emission: FloatArray,
-    continuity: float,
+    frames: _Frames,
     means: FloatArray,
     coefficients: FloatArray,
     factors: FloatArray,
-    weights: npt.NDArray[np.float32],
+    floor: float,
+    densities: npt.NDArray[np.float32],
+    posterior: npt.NDArray[np.float32],
     sums: FloatArray,
     by_molecule: FloatArray,
     products: FloatArray,
     skewness: FloatArray,
-    terms: FloatArray,
-) -> None:
-    """Add up `LevelSums`, each molecule's squared residuals, and the two regressions' products."""
+) -> float:
+    """Add up `LevelSums`, each molecule's squared residuals, and the two regressions' products.
+
+    Returns the expected number of outliers, whose density is `floor`.
+    """
+    offsets, transferred, total_emission, continuity = frames
+    n_outliers = 0.0
     for m in range(len(means)):
-        photon = factors[m] * coefficients[2]
-        for t in range(offsets[m], offsets[m + 1]):
-            total = max(total_emission[t], 0.0)
-            for k in range(means.shape[1]):
-                weight = weights[t, k]
-                if weight < 1e-4:
+        rows, factor = range(np.uint64(offsets[m]), np.uint64(offsets[m + 1])), factors[m]
+        for t in rows:
+            for c in range(posterior.shape[1]):
+                n_outliers += floor * (posterior[t, c] / densities[t, c])
+        for k in range(means.shape[1]):
+            share = min(max(means[m, k], 0.0), 1.0)
+            # The terms of V are these times 1, 1, T and T², so five moments of T give all products.
+            terms = (1 - share) ** 2, share**2, share * (1 - share), 1.0
+            t0 = t1 = t2 = t3 = t4 = r0 = r1 = r2 = 0.0
+            top = bottom = information = observed = expected = cubes = thirds = 0.0
+            for t in rows:
+                if posterior[t, k] < _MIN_WEIGHT:
                     continue
-                share = min(max(means[m, k], 0.0), 1.0)
+                weight = posterior[t, k] * max(1 - floor / densities[t, k], 0.0)
+                total = max(total_emission[t], 0.0)
                 residual = transferred[t] - means[m, k] * total_emission[t]
-                terms[0], terms[1] = (1 - share) ** 2, share**2
-                terms[2], terms[3] = total * share * (1 - share), total**2
-                terms[4] = residual**2 / factors[m]
-                common = _steady_variance(coefficients, share, total) + coefficients[2] * terms[2]
-                precision = 1 / (factors[m] * common + continuity + _MIN_VARIANCE)
-                sums[0, m, k] += weight * transferred[t]
-                sums[1, m, k] += weight * total_emission[t]
-                sums[2, m, k] += weight * total**2 * precision
-                by_molecule[0, m] += weight * precision * factors[m] * residual**2
-                by_molecule[1, m] += weight * precision * factors[m] * common
-                for i in range(4):
-                    for j in range(5):
-                        products[i, j] += (
-                            weight * (precision * factors[m]) ** 2 * terms[i] * terms[j]
-                        )
-                third = photon * (1 - 2 * share) * factors[m] * common  # the binomial's moment
-                skewness[0] += weight * precision**3 * third * residual**3
-                skewness[1] += weight * precision**3 * third**2
+                steady = _steady_variance(coefficients, share, total)
+                variance = factor * (steady + coefficients[2] * total * terms[2])
+                precision = 1 / (variance + continuity + _MIN_VARIANCE)
+                top, bottom = top + weight * transferred[t], bottom + weight * total_emission[t]
+                weight *= precision
+                information += weight * total**2
+                observed, expected = observed + weight * residual**2, expected + weight * variance
+                weight *= precision
+                by_total, by_square = weight * total, weight * total**2
+                t0, t1, t2 = t0 + weight, t1 + by_total, t2 + by_square
+                t3, t4 = t3 + by_square * total, t4 + by_square * total**2
+                r0, r1 = r0 + weight * residual**2, r1 + by_total * residual**2
+                r2 += by_square * residual**2
+                weight *= precision * variance
+                cubes, thirds = cubes + weight * residual**3, thirds + weight * variance
+            sums[0, m, k], sums[1, m, k], sums[2, m, k] = top, bottom, information
+            by_molecule[0, m] += factor * observed
+            by_molecule[1, m] += expected
+            of_total, of_residual, powers = (t0, t1, t2, t3, t4), (r0, r1, r2), (0, 0, 1, 2)
+            for i in range(4):
+                for j in range(4):
+                    products[i, j] += (
+                        factor**2 * terms[i] * terms[j] * of_total[powers[i] + powers[j]]
+                    )
+                products[i, 4] += factor * terms[i] * of_residual[powers[i]]
+            third = factor * coefficients[2] * (1 - 2 * share)  # the binomial's moment, over V
+            skewness[0] += third * cubes
+            skewness[1] += third**2 * thirds
+    return n_outliers

@@ -14,7 +14,7 @@ import numpy as np
 import numpy.typing as npt
 
 from ..base import BoolArray, FloatArray, IntArray
-from ..native import kernel
+from ..native import SIMD_WIDTH, kernel, load, padded_zeros, store
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,71 +74,134 @@ def mixture_forward_backward(
         As in `Ragged`. Counts are summed within each series.
     """
     terms = np.nonzero(weights)
-    n_series, n_states = len(offsets) - 1, len(start)
-    counts, starts = np.zeros((n_series, len(terms[0]))), np.zeros((n_series, n_states))
-    states, components = np.zeros((len(first), n_states)), np.zeros_like(densities)
-    scales, indices = np.empty(len(first)), np.array(terms, np.uint32, order="C")
-    model = start, indices, weights[terms], densities, first
-    _forward(*model, states, scales)
-    _backward(*model, offsets, states, scales, components, counts, starts, np.empty((3, n_states)))
+    n_series, n_states, n_terms = len(offsets) - 1, len(start), len(terms[0])
+    begins = np.flatnonzero(first)
+    lengths = np.diff(begins, append=len(first))
+    series = np.searchsorted(offsets, begins, "right") - 1
+    sequences = np.array([begins, lengths, series])[:, np.argsort(-lengths, kind="stable")]
+    start, indices, values = np.array(start, float), np.array(terms, np.uint32), weights[terms]
+    order = np.argsort(terms[1], kind="stable")
+    by_source, by_target = (indices, values), (indices.take(order, axis=1), values[order])
+    states, scales = np.empty((len(first), n_states)), np.empty(len(first))
+    components = np.empty_like(densities)
+    counts, starts = np.zeros((n_series, n_terms)), np.zeros((n_series, n_states))
+    by_state, by_component, by_term = (
+        padded_zeros(*shape, 2 * SIMD_WIDTH).view(np.float64)  # for its alignment
+        for shape in ((3, n_states), (2, weights.shape[2]), (n_terms,))
+    )
+    # Sequences of about one length advance together, each in a lane of the vectors.
+    for at in range(0, len(begins), SIMD_WIDTH):
+        group = sequences[:, at : at + SIMD_WIDTH].copy()
+        shared = start, densities, group, by_state, by_component, states, scales
+        _forward(*by_target, *shared)
+        _backward(*by_source, *shared, by_term, components, counts, starts)
     return MixturePosterior(float(np.log(scales).sum()), terms, counts, starts, states, components)
 
 
 @kernel
 def _forward(
-    start: FloatArray,
     terms: npt.NDArray[np.uint32],
     weights: FloatArray,
+    start: FloatArray,
     densities: npt.NDArray[np.float32],
-    first: BoolArray,
+    sequences: IntArray,
+    by_state: FloatArray,
+    by_component: FloatArray,
     states: FloatArray,
     scales: FloatArray,
 ) -> None:
-    """Add to `states` P(s[t] | y[:t + 1]), and fill `scales` with P(y[t] | y[:t])."""
-    for t in range(len(first)):
+    """Fill `states` with P(s[t] | y[:t + 1]) and `scales` with P(y[t] | y[:t]), for some sequences.
+
+    `sequences` holds their first rows, falling lengths and series. Each has a lane, which is the
+    last axis of the scratch arrays `by_state` and `by_component`. Terms are sorted by target.
+    """
+    before, now, density, n = by_state[0], by_state[1], by_component[0], sequences.shape[1]
+    for j in range(len(start)):
+        for lane in range(SIMD_WIDTH):
+            before[j, lane], now[j, lane] = start[j], 0.0
+    zero = load(now, 0, 0)
+    for t in range(sequences[1, 0]):
+        while sequences[1, n - 1] <= t:
+            n -= 1
+        for lane in range(n):
+            row = np.uint64(sequences[0, lane] + t)
+            for c in range(len(density)):
+                density[c, lane] = densities[row, c]
+        part = total = zero
         for k in range(len(weights)):
-            before = start[terms[0, k]] if first[t] else states[t - 1, terms[0, k]]
-            states[t, terms[1, k]] += before * weights[k] * densities[t, terms[2, k]]
-        total = 0.0
+            part += load(before, terms[0, k], 0) * weights[k] * load(density, terms[2, k], 0)
+            if k + 1 == len(weights) or terms[1, k + 1] != terms[1, k]:
+                store(part, now, terms[1, k], 0)
+                part, total = zero, total + part
+        store(total, by_state, 2, 0, 0)
+        inverse = 1 / total
         for j in range(len(start)):
-            total += states[t, j]
-        scales[t] = total
-        for j in range(len(start)):
-            states[t, j] /= total
+            store(load(now, j, 0) * inverse, before, j, 0)
+        for lane in range(n):
+            row = np.uint64(sequences[0, lane] + t)
+            scales[row] = by_state[2, 0, lane]
+            for j in range(len(start)):
+                states[row, j] = before[j, lane]
 
 
 @kernel
 def _backward(
-    start: FloatArray,
     terms: npt.NDArray[np.uint32],
     weights: FloatArray,
+    start: FloatArray,
     densities: npt.NDArray[np.float32],
-    first: BoolArray,
-    offsets: IntArray,
+    sequences: IntArray,
+    by_state: FloatArray,
+    by_component: FloatArray,
     states: FloatArray,
     scales: FloatArray,
+    by_term: FloatArray,
     components: npt.NDArray[np.float32],
     counts: FloatArray,
     starts: FloatArray,
-    scratch: FloatArray,
 ) -> None:
-    """Turn the forward probabilities in `states` into posteriors, and add up the expectations."""
-    beta, later, before = scratch[0], scratch[1], scratch[2]
-    for series in range(len(offsets) - 1):
-        for t in range(offsets[series + 1] - 1, offsets[series] - 1, -1):
-            is_last = t + 1 == len(first) or first[t + 1]
+    """Turn what `_forward` left in `states` into posteriors, and add up the expectations.
+
+    Terms are sorted by source, and every state is the source of some.
+    """
+    before, later, beta = by_state[0], by_state[1], by_state[2]
+    density, share, n = by_component[0], by_component[1], 0
+    for lane in range(SIMD_WIDTH):
+        share[0, lane] = 0.0
+    zero = load(share, 0, 0)
+    for t in range(sequences[1, 0] - 1, -1, -1):
+        while n < sequences.shape[1] and sequences[1, n] > t:
             for j in range(len(start)):
-                if is_last:
-                    beta[j] = 1.0
-                states[t, j] *= beta[j]
-                later[j], beta[j] = beta[j] / scales[t], 0.0
-                before[j] = start[j] if first[t] else states[t - 1, j]
+                beta[j, n] = 1.0
             for k in range(len(weights)):
-                term = weights[k] * densities[t, terms[2, k]] * later[terms[1, k]]
-                beta[terms[0, k]] += term
-                probability = term * before[terms[0, k]]
-                counts[series, k] += probability
-                components[t, terms[2, k]] += probability
-            if first[t]:
-                for j in range(len(start)):
-                    starts[series, j] += start[j] * beta[j]
+                by_term[k, n] = 0.0
+            n += 1
+        for lane in range(n):
+            row = np.uint64(sequences[0, lane] + t)
+            inverse = 1 / scales[row]
+            for j in range(len(start)):
+                states[row, j] *= beta[j, lane]
+                later[j, lane] = beta[j, lane] * inverse
+                before[j, lane] = states[row - np.uint64(1), j] if t else start[j]
+            for c in range(len(density)):
+                density[c, lane] = densities[row, c]
+        for c in range(len(density)):
+            store(zero, share, c, 0)
+        part = zero
+        for k in range(len(weights)):
+            source, component = terms[0, k], terms[2, k]
+            term = weights[k] * load(density, component, 0) * load(later, terms[1, k], 0)
+            part, probability = part + term, term * load(before, source, 0)
+            store(load(by_term, k, 0) + probability, by_term, k, 0)
+            store(load(share, component, 0) + probability, share, component, 0)
+            if k + 1 == len(weights) or terms[0, k + 1] != source:
+                store(part, beta, source, 0)
+                part = zero
+        for lane in range(n):
+            for c in range(len(density)):
+                components[np.uint64(sequences[0, lane] + t), c] = share[c, lane]
+    for lane in range(n):
+        for k in range(len(weights)):
+            counts[sequences[2, lane], k] += by_term[k, lane]
+        for j in range(len(start)):
+            starts[sequences[2, lane], j] += start[j] * beta[j, lane]
