@@ -6,7 +6,8 @@ import scipy
 from fret_traces import analyse_traces, camera_traces, efficiencies, photon_traces
 
 from napari_pystachio import core
-from napari_pystachio.core.multicolour._fret_noise import FretNoise, FretObservations
+from napari_pystachio.core.multicolour._fret_noise import FretNoise
+from napari_pystachio.core.multicolour._fret_observations import FretObservations
 from napari_pystachio.core.multicolour._fret_scheme import KineticScheme
 from napari_pystachio.core.workflow import Inputs
 from napari_pystachio.figures import render_files

@@ -1,5 +1,6 @@
 """How often a movie's frames are read, which on a network drive sets the time of an analysis."""
 
+import contextlib
 import pickle
 
 import numpy as np
@@ -85,13 +86,21 @@ def test_frames_are_kept_only_within_the_outermost_context():
 
 
 def test_movies_that_are_analysed_at_once_share_the_bound(monkeypatch):
-    monkeypatch.setattr(_frame_cache, "MAX_KEPT_BYTES", 2 * PIXELS.nbytes - 1)
-    first, second = as_movie(one := Lazy()), as_movie(other := Lazy())
-    with keeping_frames(first, range(10)), keeping_frames(second, range(10)):
-        first[0], first[0], second[0], second[0]
-    with keeping_frames(second, range(10)):
-        second[1], second[1]
-    assert (one.reads[0], other.reads[0], other.reads[1]) == (1, 2, 1)
+    monkeypatch.setattr(_frame_cache, "MAX_KEPT_BYTES", PIXELS.nbytes + PIXELS[:4].nbytes)
+    arrays = Lazy(), Lazy(), Lazy()
+    with contextlib.ExitStack() as stack:
+        for movie in map(as_movie, arrays):
+            stack.enter_context(keeping_frames(movie, range(10)))
+            list(movie), list(movie)
+    assert [each.reads.tolist() for each in arrays] == [[1] * 10, [1] * 4 + [2] * 6, [2] * 10]
+
+
+def test_nothing_is_kept_of_a_movie_far_beyond_the_bound(monkeypatch):
+    monkeypatch.setattr(_frame_cache, "MAX_KEPT_BYTES", PIXELS[:2].nbytes)
+    movie = as_movie(lazy := Lazy())
+    with keeping_frames(movie, range(10)):
+        list(movie), list(movie)
+    assert lazy.reads.tolist() == [2] * 10
 
 
 def test_an_array_in_memory_is_not_kept_again():

@@ -11,6 +11,8 @@ from ._arrays import PixelArray
 
 # For all movies of a process together. It holds 2,000 frames of 512 × 512 16-bit pixels.
 MAX_KEPT_BYTES = 1 << 30
+# Of a movie's frames. Fewer would save little, and so large a movie needs the memory for its spots.
+_MIN_KEPT_SHARE = 0.25
 
 
 class FrameCache:
@@ -46,15 +48,11 @@ class FrameCache:
 
     @contextlib.contextmanager
     def keeping(self, frames: range, frame_bytes: int) -> Iterator[None]:
-        """Keep `frames` as they are read, if all of them fit in what is left of the bound.
-
-        Keeping only a part would save little, and a large movie needs the memory for its spots.
-        """
-        size = len(frames) * frame_bytes
+        """Keep `frames` as they are read, or as many of the first as the bound still allows."""
         with self._lock:
-            fits = sum(self._reserved.values()) + size <= MAX_KEPT_BYTES
-            if begins := fits and self not in self._reserved:
-                self._reserved[self], self._kept = size, (frames, {})
+            kept = frames[: (MAX_KEPT_BYTES - sum(self._reserved.values())) // frame_bytes]
+            if begins := len(kept) > _MIN_KEPT_SHARE * len(frames) and self not in self._reserved:
+                self._reserved[self], self._kept = len(kept) * frame_bytes, (kept, {})
         try:
             yield
         finally:

@@ -68,8 +68,9 @@ class Ragged:
 
     def sum(self, per_row: npt.ArrayLike) -> FloatArray:
         """Sum (n_rows,) values within each series, which gives (n_series,)."""
-        sums = np.bincount(self.series_index, np.asarray(per_row), self.n_series)
-        return sums.astype(float, copy=False)
+        sums, filled = np.zeros(self.n_series), self.lengths > 0
+        sums[filled] = np.add.reduceat(np.asarray(per_row), self.offsets[:-1][filled], dtype=float)
+        return sums
 
     def take(self, rows: IntArray | BoolArray | slice, **other_fields: Any) -> Self:
         """Keep these rows of every column. Where `offsets` is a field, give the new ones."""

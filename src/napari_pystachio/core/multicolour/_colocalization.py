@@ -17,6 +17,7 @@ from ..base import (
     Note,
     Result,
     SpotIndex,
+    map_on_threads,
 )
 from ..counting import Counts
 from ..dynamics import MAX_BLINK_FRAMES, Lifetimes, Visits, measure_lifetimes
@@ -191,14 +192,22 @@ def colocalize(
     def n_pairs(points: TrackPoints, rule: ColocalizationSettings) -> int:
         return len(assign_partners(find_encounters(left_points, index, points, rule), rule))
 
-    rng, chance, chance_gains = np.random.default_rng(0), [], []
-    shuffles = int(np.clip(_SHUFFLED_SPOTS // (len(right_points.frame) + 1), *_SHUFFLE_LIMITS))
-    for done in range(shuffles if len(right_points.frame) else 0):
-        progress.update("Comparing with chance", done, shuffles)
-        moved = randomize_positions(right_points, left.source.mask, rng)
-        chance.append(n_pairs(moved, settings))
-        if checks and done % _WIDER_SHUFFLE_STRIDE == 0:
-            chance_gains.append(n_pairs(moved, wider) - chance[-1])
+    def by_chance_in(shuffle: int) -> tuple[int, int | None]:
+        """The pairs of one randomization, and in some of them the gain at the wider distance."""
+        count = n_pairs(moved[shuffle], settings)
+        is_widened = checks and shuffle % _WIDER_SHUFFLE_STRIDE == 0
+        return count, n_pairs(moved[shuffle], wider) - count if is_widened else None
+
+    rng, n_spots = np.random.default_rng(0), len(right_points.frame)
+    shuffles = range(
+        int(np.clip(_SHUFFLED_SPOTS // (n_spots + 1), *_SHUFFLE_LIMITS)) if n_spots else 0
+    )
+    moved = [randomize_positions(right_points, left.source.mask, rng) for _ in shuffles]
+    stage, threads = "Comparing with chance", left.source.threads
+    found = list(
+        map_on_threads(by_chance_in, shuffles, stage=stage, threads=threads, progress=progress)
+    )
+    chance, chance_gains = [n for n, _ in found], [gain for _, gain in found if gain is not None]
     expected = float(np.mean(chance or [0]))
     long_left, long_right = (
         np.count_nonzero(spots.lengths >= settings.colocalize_n_frames) or np.nan

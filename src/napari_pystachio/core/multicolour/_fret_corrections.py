@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from ..base import BoolArray, Estimate, FloatArray
+from ..base import BoolArray, Estimate, FloatArray, IntArray
 from ..stats import MAD_TO_SD, percentile_interval
 from ._fret_signals import CorrectionFactors, DyeStates, FretSignals
 
@@ -212,25 +212,11 @@ def _count_dyes(
     positions: FloatArray,
 ) -> tuple[FloatArray, FloatArray]:
     """Two (n_molecules,) counts of one dye: from a partial bleaching step, and from brightness."""
-    stepped, first = np.ones(signals.n_series), np.full(signals.n_series, np.nan)
-    noise = signals.noise(intensity, emitting)
-    for rows in signals.rows_by_molecule(emitting):
-        if len(rows) < _MIN_EMITTING_FRAMES:
-            continue
-        molecule, trace = signals.series_index[rows[0]], intensity[rows]
-        first[molecule] = np.median(trace[: 2 * _LEVEL_FRAMES])
-        cuts = np.arange(_LEVEL_FRAMES, len(trace) - _LEVEL_FRAMES + 1)
-        if len(cuts):
-            sums = np.cumsum(trace)[cuts - 1]
-            before, after = sums / cuts, (trace.sum() - sums) / (len(trace) - cuts)
-            fall = (before - after) / np.sqrt(1 / cuts + 1 / (len(trace) - cuts))
-            best = np.argmax(fall)
-            if (
-                fall[best] > _MIN_STEP_Z_SCORE * noise[molecule]
-                and 0 < after[best] < _MAX_LEVEL_AFTER_STEP * before[best]
-            ):
-                stepped[molecule] = max(round(before[best] / after[best]), 2)
-    bright, known = np.ones(signals.n_series), np.flatnonzero(has & np.isfinite(first))
+    number = np.cumsum(emitting)  # of each emitting sample within its molecule, from 1
+    number -= signals.repeat((number - emitting)[signals.offsets[:-1]])
+    first = signals.medians(intensity, emitting & (number <= 2 * _LEVEL_FRAMES))
+    stepped = _count_by_step(signals, intensity, emitting, number)
+    bright, known = np.ones(signals.n_series), np.flatnonzero(has)
     if len(known) > _N_NEIGHBOURS:
         typical = np.median(first[known])
         if np.isfinite(positions).all():
@@ -247,3 +233,26 @@ def _count_dyes(
         )
         bright[known] = np.where(is_aggregate, np.rint(ratio), 1)
     return stepped, bright
+
+
+def _count_by_step(
+    signals: FretSignals, intensity: FloatArray, emitting: BoolArray, number: IntArray
+) -> FloatArray:
+    """(n_molecules,) the level before a trace's clearest fall over that after it, or else 1.
+
+    `number` (n_samples,) counts each molecule's `emitting` samples.
+    """
+    n_after = signals.repeat(signals.sums(1, emitting)) - number
+    cuts = np.flatnonzero(emitting & (np.minimum(number, n_after) >= _LEVEL_FRAMES))
+    molecule, n_before, n_after = signals.series_index[cuts], number[cuts], n_after[cuts]
+    totals = signals.sums(intensity, emitting)
+    sums = np.cumsum(intensity * emitting)[cuts] - (np.cumsum(totals) - totals)[molecule]
+    before, after = sums / n_before, (totals[molecule] - sums) / n_after
+    fall = (before - after) / np.sqrt(1 / n_before + 1 / n_after)
+    best = pd.Series(fall).groupby(molecule).idxmax().to_numpy(np.int64)
+    molecule, before, after, fall = molecule[best], before[best], after[best], fall[best]
+    is_step = fall > _MIN_STEP_Z_SCORE * signals.noise(intensity, emitting)[molecule]
+    is_step &= (after > 0) & (after < _MAX_LEVEL_AFTER_STEP * before)
+    counts = np.ones(signals.n_series)
+    counts[molecule[is_step]] = np.maximum(np.rint(before[is_step] / after[is_step]), 2)
+    return counts

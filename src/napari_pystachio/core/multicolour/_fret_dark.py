@@ -18,9 +18,8 @@ from ._fret_hmm import (
     fit_by_em,
     initial_levels,
     is_preferred,
-    smoothed_efficiency,
 )
-from ._fret_noise import FretObservations
+from ._fret_observations import FretObservations
 from ._fret_scheme import KineticScheme
 
 # The dark level is A / (A + D) of a lone donor.
@@ -123,7 +122,7 @@ def _is_visited_often(hmm: FretHmm, n_molecules: int) -> BoolArray:
 
 def _before_last_fret(observations: FretObservations, threshold: float) -> BoolArray:
     """(n_frames,) False in the last stretch of each trace that lies mostly below `threshold`."""
-    is_above = smoothed_efficiency(observations)[0] > threshold
+    is_above = observations.smoothed_efficiency[0] > threshold
     before = np.zeros(len(is_above), bool)
     for molecule in range(observations.n_series):
         rows = observations.rows(molecule)

@@ -14,11 +14,11 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-import scipy
 
 from ..base import BoolArray, FloatArray, IntArray, Progress
 from ..stats import MixturePosterior, rates_from_transitions, sample_chain
-from ._fret_noise import FretNoise, FretObservations, LevelSums
+from ._fret_noise import FretNoise, LevelSums
+from ._fret_observations import TINY, FretObservations
 from ._fret_scheme import MAX_RATE, Densities, KineticScheme, fit_rates, with_hidden_states
 
 _STAGE = "Fitting FRET states"
@@ -35,10 +35,7 @@ _MIN_MEMORY = 0.25
 _MAX_ITERATIONS = 40
 _INITIAL_ITERATIONS = 6  # enough to see where the levels go
 _TOLERANCE = 2e-5  # change in log-likelihood per frame
-_SMOOTHED_NOISE = 0.07  # in efficiency, of the running mean that gives the initial levels
-_MEDIAN_FRAMES = 3  # in the running median of that, which removes blurred frames
-_INITIAL_RATE = 0.05  # of leaving a level, per frame of that running mean
-_TINY = 1e-9  # avoids division by zero
+_INITIAL_RATE = 0.05  # of leaving a level, per frame of the smoothed efficiency
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +96,7 @@ class FretHmm:
     def is_distinct(self) -> bool:
         """Whether the FRET levels are well separated, sufficiently occupied, and lasting."""
         n = self.n_fret_levels
-        counts = self.transition_counts[:n, :n] + _TINY * np.eye(n)
+        counts = self.transition_counts[:n, :n] + TINY * np.eye(n)
         frames = counts.sum(axis=1)
         return bool(
             (np.diff(np.sort(self.levels[:n])) > _MIN_LEVEL_GAP).all()
@@ -153,7 +150,9 @@ class FretHmm:
 Constraint = Callable[[FretHmm], FretHmm]
 
 
-def fit_states(observations: FretObservations, n_states: int | None, progress: Progress) -> FretHmm:
+def fit_states(
+    observations: FretObservations, n_states: int | None, threads: int, progress: Progress
+) -> FretHmm:
     """Fit `n_states` states, each at a level of its own, or with None as many as the BIC prefers.
 
     Levels are in rising order, and states are as `fit_rates` leaves them.
@@ -175,12 +174,13 @@ def fit_states(observations: FretObservations, n_states: int | None, progress: P
         scheme=scheme,
     )
     if len(order) > 1 and n_states is None:
-        scheme = with_hidden_states(scheme, sample, hmm.densities(sample), progress)
+        scheme = with_hidden_states(scheme, sample, hmm.densities(sample), threads, progress)
     if sample is not observations:
         hmm = fit_by_em(observations, hmm.for_molecules(observations), progress)
+    densities = hmm.densities(observations)
     if len(order) > 1:
-        scheme = fit_rates(scheme, observations, hmm.densities(observations), progress)
-    counts = scheme.posterior(observations, hmm.densities(observations)).transitions
+        scheme = fit_rates(scheme, observations, densities, progress)
+    counts = scheme.posterior(observations, densities).transitions
     return replace(hmm, scheme=scheme, transition_counts=counts)
 
 
@@ -210,29 +210,19 @@ def is_preferred(
     return bool(larger.log_likelihood > smaller.log_likelihood + bic_penalty)
 
 
-def smoothed_efficiency(observations: FretObservations) -> tuple[FloatArray, int]:
-    """The (n_frames,) running efficiency over enough frames to show the levels, and how many."""
-    window = int(np.ceil((observations.noise / _SMOOTHED_NOISE) ** 2 + _TINY))
-    window = min(window, observations.offsets[-1])
-    top, bottom = (
-        scipy.ndimage.uniform_filter1d(each, window)
-        for each in (observations.transferred, observations.total_emission)
-    )
-    return scipy.ndimage.median_filter(top / bottom.clip(_TINY), _MEDIAN_FRAMES), window
-
-
 def initial_levels(
     observations: FretObservations, n_levels: int, rows: BoolArray | slice = slice(None)
 ) -> tuple[FloatArray, KineticScheme]:
     """Levels by one-dimensional k-means on these rows, and a scheme with a state for each."""
-    smooth, window = smoothed_efficiency(observations)
+    smooth, window = observations.smoothed_efficiency
     low, high = np.quantile(smooth[rows], [_MIN_LEVEL_SHARE, 1 - _MIN_LEVEL_SHARE])
-    smooth = smooth[rows].clip(low, high)
+    smooth = np.sort(smooth[rows].clip(low, high))
+    cumulative = np.append(0, np.cumsum(smooth))
     levels = low + (high - low) * (np.arange(n_levels) + 1 / 2) / n_levels
     for _ in range(2 * _INITIAL_ITERATIONS):
-        group = np.searchsorted((levels[1:] + levels[:-1]) / 2, smooth)
-        sums, counts = np.bincount(group, smooth, n_levels), np.bincount(group, None, n_levels)
-        levels = (sums + levels) / (counts + 1)
+        middles = np.searchsorted(smooth, (levels[1:] + levels[:-1]) / 2, "right")
+        edges = np.concatenate([[0], middles, [len(smooth)]])
+        levels = (np.diff(cumulative[edges]) + levels) / (np.diff(edges) + 1)
     rates = (1 - np.eye(n_levels)) * _INITIAL_RATE / window / max(n_levels - 1, 1)
     start = np.full(n_levels, 1 / n_levels)
     return levels, KineticScheme(np.arange(n_levels), rates, start, observations.exposure)
@@ -268,8 +258,8 @@ def _em_step(observations: FretObservations, hmm: FretHmm) -> FretHmm:
     transitions = counts + np.eye(len(counts))  # a state may be empty
     transitions /= transitions.sum(axis=1, keepdims=True)
     rates = rates_from_transitions(transitions, 1)
-    rates = np.where(np.isfinite(rates), rates, MAX_RATE * transitions).clip(_TINY, MAX_RATE)
-    starts = posterior.starts.sum(axis=0) + _TINY
+    rates = np.where(np.isfinite(rates), rates, MAX_RATE * transitions).clip(TINY, MAX_RATE)
+    starts = posterior.starts.sum(axis=0) + TINY
     scheme = replace(
         hmm.scheme, rates=rates * hmm.scheme.changes_level, start=starts / starts.sum()
     )
@@ -282,10 +272,10 @@ def _with_random_effects(hmm: FretHmm, sums: LevelSums, log_likelihood: float) -
     n = hmm.n_fret_levels
     sd = np.full(len(hmm.levels), hmm.molecule_sd)
     sd[n:] = min(hmm.molecule_sd, _MAX_DARK_SD)
-    seen = sums.total_emission > _TINY
+    seen = sums.total_emission > TINY
     # A ratio of sums, since the mean of noisy ratios is biased.
     own = np.where(seen, sums.transferred / np.where(seen, sums.total_emission, 1), hmm.levels)
-    information = sums.information * seen + _TINY
+    information = sums.information * seen + TINY
     precision = 1 / (1 / information + sd**2)
     total = precision.sum(axis=0)
     levels = (precision * own).sum(axis=0) / total

@@ -14,7 +14,7 @@ from ._fret_checks import RATES, DecodedTraces, check_fit, check_parts, worst_le
 from ._fret_dark import MIN_GAP
 from ._fret_hmm import FretHmm, fit_states
 from ._fret_molecules import FretMolecules
-from ._fret_noise import FretObservations
+from ._fret_observations import FretObservations
 from ._fret_scheme import MAX_RATE, rate_intervals
 from ._fret_signals import CorrectionFactors
 
@@ -110,7 +110,9 @@ def with_states(
     interval = frame_step * source.calibration.frame_time
     exposure = 1 / (source.calibration.frame_step * frame_step)
     observations = signals.observations(factors, used, exposure)
-    hmm = fit_states(observations, settings.colocalization.fret_num_states, source.progress)
+    hmm = fit_states(
+        observations, settings.colocalization.fret_num_states, source.threads, source.progress
+    )
     level, posterior = hmm.decode(observations)
 
     traces, table = result.fret_traces.copy(), result.fret.copy()

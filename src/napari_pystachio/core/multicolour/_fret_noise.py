@@ -16,19 +16,17 @@ at a third of the way from E to the observed ratio, and the normalization has it
 
 import math
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache
 from typing import NamedTuple, Self
 
 import numpy as np
 import numpy.typing as npt
 import scipy
 
-from ..base import BoolArray, FloatArray, IntArray, Ragged, concatenated_ranges, sampled_runs
+from ..base import FloatArray, IntArray
 from ..native import inner_kernel, kernel
-from ..stats import robust_sd
+from ._fret_observations import TINY, FretObservations
 
-_OUTLIER_RANGE = 2.0  # of efficiency, over which the frames that fit no state are spread
-_OUTLIER_MARGIN = 4.0  # standard deviations of the noise, added to each end of that range
 _INITIAL_OUTLIER_SHARE = 0.005  # of the frames
 _OUTLIER_SHARE_LIMITS = (1e-5, 0.05)  # more would hide a state
 _MIN_VARIANCE = 1e-6  # relative to the mean total emission squared, for traces with no noise
@@ -36,78 +34,10 @@ _MIN_INITIAL_NOISE = 0.05  # in efficiency, so that levels are found from a roug
 _PRIOR_FRAMES = 20  # the weight of the common noise in each molecule's own
 _MAX_NOISE_FACTOR = 9.0  # by which a molecule's variance may differ from the common one
 _MAX_PHOTONS = 1e6  # in a simulated frame; the noise of more is Gaussian
-_TINY = 1e-9  # avoids division by zero
 _MIN_WEIGHT = 1e-4  # the probability of a level in a frame; less adds nothing to its moments
 
 # The normal distribution and density at z-scores, from which a Taylor series gives both to 1e-9.
 _MAX_Z_SCORE, _NODES_PER_SD = 8.5, 128  # beyond that score they are within rounding of their limits
-
-
-@dataclass(frozen=True, eq=False)
-class FretObservations(Ragged):
-    """The frames to be fitted, with a series for each molecule.
-
-    Attributes
-    ----------
-    offsets : (n_molecules + 1,) int
-    starts_segment : (n_frames,) bool
-        Whether the frame is the first of an unbroken segment.
-    transferred, total_emission : (n_frames,) float
-        F and T as in `FretSignals`, in units of the mean of T.
-    exposure : float
-        The fraction of the time between frames for which the donor's laser is on.
-    """
-
-    COLUMNS = ("starts_segment", "transferred", "total_emission")
-
-    offsets: IntArray
-    starts_segment: BoolArray
-    transferred: FloatArray
-    total_emission: FloatArray
-    exposure: float
-
-    @cached_property
-    def brightness(self) -> FloatArray:
-        """(n_molecules,) the mean total emission."""
-        return self.sum(np.abs(self.total_emission)) / self.lengths + _TINY
-
-    @cached_property
-    def noise(self) -> float:
-        """A rough standard deviation of one frame's efficiency, from successive frames."""
-        top, bottom = self.transferred, self.total_emission
-        return _white_noise(top[1:] * bottom[:-1] - top[:-1] * bottom[1:])  # 0 while E stays
-
-    @cached_property
-    def continuity(self) -> float:
-        """A sixth of a photon squared: Stirling's term, which keeps a count of 0 finite.
-
-        The photon is judged from the noise of T, and so is the same in all the models compared.
-        """
-        return _white_noise(np.diff(self.total_emission)) ** 4 / 6
-
-    @cached_property
-    def outlier_density(self) -> float:
-        """Per unit of efficiency, of the frames that fit no state."""
-        return 1 / (_OUTLIER_RANGE + 2 * _OUTLIER_MARGIN * self.noise)
-
-    @cached_property
-    def subsample(self) -> Self:
-        """Enough frames to choose a model on: all of them, unless they are very many."""
-        starts, stops = sampled_runs(self.offsets[:-1], self.offsets[1:])
-        if (stops - starts).sum() == self.offsets[-1]:
-            return self
-        rows, offsets = concatenated_ranges(starts, stops), np.append(0, np.cumsum(stops - starts))
-        first = self.starts_segment[rows]
-        first[offsets[:-1]] = True
-        return self.take(rows, offsets=offsets, starts_segment=first)
-
-
-def _white_noise(differences: FloatArray) -> float:
-    """The standard deviation of values with these successive differences, ignoring a few steps."""
-    if not len(differences):
-        return 0.0
-    # With a photon or two in a frame, most differences are 0, and so is their median.
-    return float((robust_sd(differences) or differences.std()) / np.sqrt(2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,17 +121,17 @@ class FretNoise:
         floor = self.outlier_share * observations.outlier_density
         shared = self._arguments(observations, means)
         outlier_share = _moments(*shared, floor, densities, posterior, *outputs) / len(posterior)
-        scale = np.sqrt(np.diag(products)) + _TINY
-        root = np.linalg.cholesky(products[:, :4] / np.outer(scale, scale) + _TINY * np.eye(4))
+        scale = np.sqrt(np.diag(products)) + TINY
+        root = np.linalg.cholesky(products[:, :4] / np.outer(scale, scale) + TINY * np.eye(4))
         target = np.linalg.solve(root, products[:, 4] / scale)
         coefficients = scipy.optimize.nnls(root.T, target)[0] / scale
         observed, expected = by_molecule
-        common = (observed.sum() + _TINY) / (expected.sum() + _TINY)
+        common = (observed.sum() + TINY) / (expected.sum() + TINY)
         factors = (observed / common + _PRIOR_FRAMES) / (expected + _PRIOR_FRAMES)
         noise = replace(
             self,
             coefficients=coefficients,
-            skew=float(np.clip(skewness[0] / (skewness[1] + _TINY), 0, 1)),
+            skew=float(np.clip(skewness[0] / (skewness[1] + TINY), 0, 1)),
             factors=factors.clip(1 / _MAX_NOISE_FACTOR, _MAX_NOISE_FACTOR),
             outlier_share=float(np.clip(outlier_share, *_OUTLIER_SHARE_LIMITS)),
         )
@@ -221,7 +151,7 @@ class FretNoise:
         """The same frames, with their total emission divided at random at this `efficiency`."""
         total, share = observations.total_emission, efficiency.clip(0, 1)
         photon = self.skew * self.coefficients[2] * observations.repeat(self.factors)
-        n_photons = np.rint(total / (photon + _TINY)).clip(1, _MAX_PHOTONS).astype(np.int64)
+        n_photons = np.rint(total / (photon + TINY)).clip(1, _MAX_PHOTONS).astype(np.int64)
         shot = total.clip(0) * (rng.binomial(n_photons, share) / n_photons - share)
         rest = self.variance(observations, efficiency)
         rest -= total.clip(0) ** 2 * share * (1 - share) / n_photons
@@ -295,7 +225,7 @@ def _densities(
         photon = factors[m] * coefficients[2]
         for t in range(np.uint64(offsets[m]), np.uint64(offsets[m + 1])):
             total = max(total_emission[t], 0.0)
-            ratio = min(max(transferred[t] / (total + _TINY), 0.0), 1.0)
+            ratio = min(max(transferred[t] / (total + TINY), 0.0), 1.0)
             for k in range(n_levels):
                 share = min(max(means[m, k], 0.0), 1.0)
                 steady = factors[m] * _steady_variance(coefficients, share, total) + _MIN_VARIANCE

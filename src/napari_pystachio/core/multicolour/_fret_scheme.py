@@ -6,16 +6,18 @@ rate of leaving is then a decay rate of its level's dwell times, on which all th
 """
 
 from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from typing import Self
 
 import numpy as np
 import numpy.typing as npt
 import scipy
 
-from ..base import BoolArray, FloatArray, IntArray, Progress
+from ..base import BoolArray, FloatArray, IntArray, Progress, map_on_threads, stop_if_cancelled
 from ..stats import MixturePosterior, mixture_forward_backward, t_quantile, transition_matrix
-from ._fret_noise import FretObservations
+from ._fret_observations import FretObservations
 
+_STAGE = "Fitting FRET rates"
 MAX_RATE = 3.0  # per frame; the frames hold no memory of anything faster
 _MAX_STATES = 8  # hidden ones included
 _MAX_STATES_PER_LEVEL = 3  # more exponentials cannot be resolved within a trace's length
@@ -68,7 +70,7 @@ class KineticScheme:
         """(n_states, n_states) whether two states are at different levels."""
         return self.level[:, None] != self.level
 
-    @property
+    @cached_property
     def weights(self) -> FloatArray:
         """(..., n_states, n_states, n_components) the weights of `mixture_forward_backward`.
 
@@ -76,7 +78,7 @@ class KineticScheme:
         or if it leaves for another and returns. The second allows for visits shorter than a frame.
         """
         members, identity = self.members, np.eye(len(self.level))
-        n_levels, leaving = members.shape[1], self.rates.sum(axis=-1)[..., None]
+        leaving = self.rates.sum(axis=-1)[..., None]
         ends = transition_matrix(self.rates - identity * leaving, np.ones(1))[..., 0, :, :]
         moved = np.maximum(ends - identity * np.exp(-leaving), 0)
         blurred = np.asarray(self.blur)[..., None, None] * moved
@@ -84,17 +86,12 @@ class KineticScheme:
         via = ((self.rates * returning) @ members + _TINY**2) * ~members
         via /= via.sum(axis=-1, keepdims=True) + _TINY**3
 
-        component = np.diag(np.arange(n_levels))
-        upper = np.triu_indices(n_levels, 1)
-        component[upper] = component[upper[::-1]] = n_levels + np.arange(len(upper[0]))
-        columns = np.eye(component.max() + 1)
-        towards = columns[component[self.level]]  # (state, level, component)
+        pure, towards = _components(tuple(self.level))
         mixed = np.where(
             self.changes_level[..., None],
             towards[:, self.level],
             np.einsum("...il,ilc->...ic", via, towards)[..., None, :],
         )
-        pure = columns[self.level]
         weights = (ends - blurred)[..., None] * pure + blurred[..., None] * mixed
         return weights + _TINY * (pure + (mixed > 0))
 
@@ -116,6 +113,24 @@ class KineticScheme:
         larger.rates[:, both] /= 2
         larger.start[both] /= 2
         return larger
+
+
+@cache
+def _components(level: tuple[int, ...]) -> tuple[FloatArray, FloatArray]:
+    """Which component of `FretNoise.densities` a frame has, for states at these levels.
+
+    Returns
+    -------
+    pure : (n_states, n_components) float
+        1 for that of a frame which stays in the state.
+    towards : (n_states, n_levels, n_components) float
+        1 for that of a frame which is blurred between the state and the level.
+    """
+    n_levels = max(level) + 1
+    component, upper = np.diag(np.arange(n_levels)), np.triu_indices(n_levels, 1)
+    component[upper] = component[upper[::-1]] = n_levels + np.arange(len(upper[0]))
+    columns = np.eye(component.max() + 1)
+    return columns[list(level)], columns[component[list(level)]]
 
 
 class _Likelihood:
@@ -170,7 +185,7 @@ class _Likelihood:
         """The best scheme and its log-likelihood."""
 
         def cost(vector: FloatArray) -> tuple[float, FloatArray]:
-            progress.update("Fitting FRET rates", len(self.scheme.level), _MAX_STATES)
+            stop_if_cancelled(progress)
             log_likelihood, scores = self.scores(vector)
             return -log_likelihood, -scores.sum(axis=0)
 
@@ -189,12 +204,17 @@ def fit_rates(
     scheme: KineticScheme, observations: FretObservations, densities: Densities, progress: Progress
 ) -> KineticScheme:
     """Maximise the likelihood from `scheme`. States are put in order of level, slowest first."""
+    progress.update(_STAGE)
     fitted, _ = _Likelihood(scheme, observations, densities).maximize(_GRADIENT_TOLERANCE, progress)
     return fitted.with_states(np.lexsort((fitted.rates.sum(axis=1), fitted.level)))
 
 
 def with_hidden_states(
-    scheme: KineticScheme, observations: FretObservations, densities: Densities, progress: Progress
+    scheme: KineticScheme,
+    observations: FretObservations,
+    densities: Densities,
+    threads: int,
+    progress: Progress,
 ) -> KineticScheme:
     """Split one state at a time for as long as the BIC improves, with transitions as its sample."""
 
@@ -205,11 +225,12 @@ def with_hidden_states(
     while len(best.level) < _MAX_STATES:
         exits = (best.posterior(observations, densities).transitions * best.changes_level).sum(1)
         at_level = np.bincount(best.level)[best.level]
-        trials = []
-        for state in np.flatnonzero(
+        states = np.flatnonzero(
             (exits >= _MIN_TRANSITIONS_TO_SPLIT) & (at_level < _MAX_STATES_PER_LEVEL)
-        ):
-            trial, value = fit(best.split(int(state)))
+        ).tolist()
+        starts, trials = [best.split(state) for state in states], []
+        fits = map_on_threads(fit, starts, stage=_STAGE, threads=threads, progress=progress)
+        for state, (trial, value) in zip(states, fits, strict=True):
             n_parameters = 2 * (len(best.level) - at_level[state]) + 1
             gain = value - log_likelihood - n_parameters * np.log(exits.sum()) / 2
             if gain > 0 and _is_resolved(trial, best.level[state]):

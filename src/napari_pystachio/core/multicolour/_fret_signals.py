@@ -16,7 +16,7 @@ import scipy
 from ..base import BoolArray, FloatArray, IntArray, Progress, Ragged, run_offsets
 from ..stats import MAD_TO_SD, forward_backward, transition_weights
 from ._fret_dark import acceptor_emits
-from ._fret_noise import FretObservations
+from ._fret_observations import FretObservations
 
 # Noise.
 _MEDIAN_ABSOLUTE_DIFFERENCE = np.sqrt(2) / MAD_TO_SD  # of successive values of unit white noise
@@ -123,12 +123,6 @@ class FretSignals(Ragged):
         by_molecule = pd.Series(values[where]).groupby(self.series_index[where])
         return by_molecule.median().reindex(range(self.n_series)).to_numpy()
 
-    def rows_by_molecule(self, where: BoolArray) -> list[IntArray]:
-        """The rows in the mask `where`, split by molecule."""
-        return np.split(
-            np.flatnonzero(where), np.flatnonzero(np.diff(self.series_index[where])) + 1
-        )
-
     def noise(self, values: FloatArray, where: BoolArray) -> FloatArray:
         """(n_molecules,) standard deviations from successive differences, robust to a few steps."""
         paired = where & np.roll(where, 1) & ~self.is_first
@@ -197,11 +191,13 @@ class DyeStates:
 
 def _running_median(signals: FretSignals, values: FloatArray) -> FloatArray:
     """The running median within each molecule, mirrored at its ends."""
-    rows, lags = np.arange(len(values)), np.arange(_MEDIAN_FRAMES) - _MEDIAN_FRAMES // 2
-    low = signals.repeat(signals.offsets[:-1])[:, None]
-    high = signals.repeat(signals.offsets[1:])[:, None] - 1
-    window = np.abs(rows[:, None] + lags - low) + low
-    return np.median(values[np.maximum(high - np.abs(high - window), low)], axis=1)
+    smooth, half = scipy.ndimage.median_filter(values, _MEDIAN_FRAMES), _MEDIAN_FRAMES // 2
+    low, high = signals.offsets[:-1, None], signals.offsets[1:, None] - 1
+    ends = np.hstack([low + np.arange(half), high - np.arange(half)]).clip(low, high)
+    low, high = low[..., None], high[..., None]
+    window = np.abs(ends[..., None] + np.arange(-half, half + 1) - low) + low
+    smooth[ends] = np.median(values[np.maximum(high - np.abs(high - window), low)], axis=-1)
+    return smooth
 
 
 def _block_length(signals: FretSignals, intensity: FloatArray) -> int:

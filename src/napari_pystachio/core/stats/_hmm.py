@@ -11,17 +11,20 @@ A rate matrix Q holds the rate from the row's state to the column's, and its row
 transition probabilities over a time t are expm(Q t).
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import numpy.typing as npt
-import scipy
 
 from ..base import BoolArray, FloatArray, IntArray
 from ..native import kernel
 
 _TINY = 1e-300
+
+# The series of expm is exact to rounding after so many terms, if no rate times time exceeds this.
+_TAYLOR_TERMS, _MAX_SCALED_RATE = 9, 1 / 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +165,16 @@ def transition_matrix(rates: FloatArray, times: FloatArray) -> FloatArray:
     -------
     (..., n_times, n_states, n_states) float
     """
-    return np.maximum(scipy.linalg.expm(rates[..., None, :, :] * times[:, None, None]), 0)
+    # Scaling and squaring, on all matrices at once: SciPy's takes them one at a time in Python.
+    exponents = rates[..., None, :, :] * times[:, None, None]
+    n_squarings = max(math.frexp(np.abs(exponents).max(initial=0) / _MAX_SCALED_RATE)[1], 0)
+    scaled, identity = exponents / 2.0**n_squarings, np.eye(rates.shape[-1])
+    change = scaled / _TAYLOR_TERMS  # expm less the identity, so that slow rates keep their digits
+    for order in range(_TAYLOR_TERMS - 1, 0, -1):
+        change = (scaled + scaled @ change) / order
+    for _ in range(n_squarings):
+        change = 2 * change + change @ change
+    return np.maximum(identity + change, 0)
 
 
 def rates_from_transitions(transitions: FloatArray, time: float) -> FloatArray:
