@@ -19,7 +19,7 @@ from ._fret_scheme import MAX_RATE, rate_intervals
 from ._fret_signals import CorrectionFactors
 
 _MIN_FRAMES = 100  # with both dyes, in all molecules, for states to be fitted
-_MIN_T_SAMPLE_SIZE = 10  # molecules: with fewer, the frames' own noise bounds a level's error
+MIN_T_SAMPLE_SIZE = 10  # molecules: with fewer, the frames' own noise bounds a level's error
 _MIN_TRANSITIONS = 5  # in all molecules, for rates to be reported
 _MIN_EXPECTED_TRANSITIONS = 0.1  # in all molecules; a rate that gives fewer is reported as 0
 _SIMULATED_FRAMES = 100_000  # for the checks, if `_MAX_SIMULATIONS` of the data give so many
@@ -126,7 +126,7 @@ def with_states(
     table["doubt"] = pd.Series(1 - 1 / misfit.clip(1), np.unique(signals.series_index[used]))
 
     checks: list[Check | None] = []
-    margins = t_quantile(max(observations.n_series, _MIN_T_SAMPLE_SIZE)) * hmm.level_errors
+    margins = t_quantile(max(observations.n_series, MIN_T_SAMPLE_SIZE)) * hmm.level_errors
     margins = np.hypot(margins, correction_margins(hmm.levels, result))
     level_intervals = hmm.levels[:, None] + np.outer(margins, [-1, 1])
     result = _with_rates(result, observations, hmm, interval)
@@ -145,7 +145,7 @@ def with_states(
         fret_states=hmm.levels[hmm.scheme.level].tolist(),
         fret_states_interval=level_intervals[hmm.scheme.level].tolist(),
         fret_state_shares=posterior.states.mean(axis=0).tolist(),
-        fret_molecule_sd=hmm.molecule_sd if observations.n_series >= _MIN_T_SAMPLE_SIZE else None,
+        fret_molecule_sd=hmm.molecule_sd if observations.n_series >= MIN_T_SAMPLE_SIZE else None,
         fret=table,
         notes=(*result.notes, *_dark_level_notes(molecules, factors, hmm.levels[0])),
         fret_traces=traces,

@@ -33,7 +33,7 @@ _GRADIENT_TOLERANCE = 0.05  # which leaves about a fortieth of a standard error
 _COARSE_TOLERANCE = 0.3  # for a fit that serves only to choose a model
 _MAX_ITERATIONS = 80
 _MIN_INFORMATION = 0.01  # bounds the variance of a parameter that the data do not determine
-_MIN_T_SAMPLE_SIZE = 10  # molecules: with fewer, the model's own error bounds the interval
+MIN_T_SAMPLE_SIZE = 10  # molecules: with fewer, the model's own error bounds the interval
 _TINY = 1e-14  # the least weight of a term
 
 Densities = npt.NDArray[np.float32]
@@ -281,7 +281,7 @@ def rate_intervals(
     by_model = np.einsum("vp,pq,vq->v", jacobian, covariance[:n_rates, :n_rates], jacobian)
     by_molecules = ((influence @ jacobian.T) ** 2).sum(axis=0)
     errors = np.sqrt(np.maximum(np.maximum(by_model, by_molecules), 1 / 4))
-    margins = t_quantile(max(len(scores), _MIN_T_SAMPLE_SIZE)) * errors
+    margins = t_quantile(max(len(scores), MIN_T_SAMPLE_SIZE)) * errors
     roots = np.append(vector[:n_rates], totals)
     counts = (roots[:, None] + np.outer(margins, [-1, 1])).clip(0) ** 2
     between = np.zeros((*likelihood.free.shape, 2))
