@@ -18,9 +18,10 @@ import scipy
 
 from ..base import Estimate, FloatArray, IntArray
 from ..stats import Bounds, SandwichCovariance, bic_penalty, maximize
+from ..tracking import numeric_column
 from ._labelled_steps import LabelledSteps
 from ._step_series import count_since
-from ._trajectories import TrajectoryTable, numeric_rows
+from ._trajectories import TrajectoryTable
 
 _MIN_STEPS = 10  # to fit two numbers
 _MAX_STEPS = 20_000  # which give D to 2 %
@@ -86,7 +87,7 @@ def axial_diffusion_coefficient(
     """
     if "z_um" not in trajectories.table:
         return None
-    z = numeric_rows(trajectories.table, "z_um", steps.positions.table_rows)
+    z = numeric_column(trajectories.table, "z_um", steps.positions.table_rows)
     if not (found := _axial_steps(steps, z)):
         return None
     axial, scale = found

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base import BoolArray, FloatArray, IntArray
+from ..tracking import numeric_column
 from ._measurement_model import FULL_BLUR
-from ._trajectories import TrackPositions, TrajectoryTable, numeric_rows
+from ._trajectories import TrackPositions, TrajectoryTable
 
 _OVERLAP_WIDTHS = 3.0  # PSF widths within which two spots bias each other's fits
 _MAX_SLOW_STEP_WIDTHS = 0.6  # the RMS step, in PSF widths, of a slow molecule
@@ -30,7 +31,7 @@ def psf_width(positions: TrackPositions, trajectories: TrajectoryTable) -> float
     """The median standard deviation of the spots in µm, if the table gives it."""
     if "widthx" not in trajectories.table:
         return None
-    widths = numeric_rows(trajectories.table, "widthx", positions.table_rows)
+    widths = numeric_column(trajectories.table, "widthx", positions.table_rows)
     if np.isnan(widths).all():
         return None
     return float(np.nanmedian(widths)) * trajectories.source.calibration.pixel_size
@@ -60,11 +61,11 @@ def away_from_edges(positions: TrackPositions) -> BoolArray:
     rows, _, step = _weighted_steps(positions)
     if not len(rows):
         return np.ones(len(positions.track), bool)
-    low = positions.xy.min(axis=0)
-    high = positions.xy.max(axis=0)
-    margin = _EDGE_MARGIN_STEPS * step
-    inside = (positions.xy >= low + margin) & (positions.xy <= high - margin)
-    inside = (inside | (high - low < _MIN_FIELD_MARGINS * margin)).all(axis=1)
+    inside, margin = np.ones(len(positions.track), bool), _EDGE_MARGIN_STEPS * step
+    for along in positions.xy.T:
+        low, high = along.min(), along.max()
+        if high - low >= _MIN_FIELD_MARGINS * margin:
+            inside &= (along >= low + margin) & (along <= high - margin)
     return inside | (inside.mean() < _MAX_EXCLUDED_SHARE)
 
 

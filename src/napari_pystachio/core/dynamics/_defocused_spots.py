@@ -10,9 +10,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..base import STATE_SHARES, BoolArray, Estimate, FloatArray, Note
+from ..tracking import numeric_column
 from ._diffusion_result import Diffusion
 from ._labelled_steps import LabelledSteps
-from ._trajectories import TrajectoryTable, numeric_rows
+from ._trajectories import TrajectoryTable
 
 _IN_FOCUS_QUANTILE = 0.9  # of the spots' significance
 _DEFOCUSED_RATIO = 0.25  # of that: the centre of the image is then no brighter than its first ring
@@ -26,7 +27,7 @@ def allow_for_defocus(
     shares, fraction = result.state_shares_interval, result.bound_fraction
     if "significance" not in trajectories.table or not (shares and fraction and fraction.interval):
         return result
-    significance = numeric_rows(trajectories.table, "significance", steps.positions.table_rows)
+    significance = numeric_column(trajectories.table, "significance", steps.positions.table_rows)
     clear = significance >= _DEFOCUSED_RATIO * np.quantile(significance, _IN_FOCUS_QUANTILE)
     if not (clear & steps.usable).any():
         return result

@@ -200,6 +200,7 @@ def analyse_diffusion(
             corrected.progress,
             corrected.frame_status,
             corrected.calibration.pixel_size,
+            corrected.threads,
         )
         pooled_only = diffusion_settings.model_copy(update={"segment": False})
         return measure(

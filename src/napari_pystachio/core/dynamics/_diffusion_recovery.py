@@ -14,13 +14,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..base import BoolArray, Check, CheckSpec, FloatArray, IntArray, SpotIndex, cells_at
+from ..base import BoolArray, Check, CheckSpec, FloatArray, IntArray, cells_at
 from ..imaging import CorrectedMovie, with_added_molecules
 from ..localization import ImagingModel, find_spots
 from ..settings import Settings
 from ..stats import check_recovery
 from ..tracking import link_spots
 from ._diffusion_result import LATERAL_COEFFICIENTS
+from ._nearest_spots import SpotsByFrame
 
 _MIN_SMEAR = 0.1  # the smear's variance over the PSF's; less costs about 1 % of D
 _N_ADDED = 800  # molecules, which give the share of D that is recovered to about 3 %
@@ -124,7 +125,8 @@ class DiffusionRecovery:
         alone = self._is_alone(frames.ravel(), true_xy, reach + _RIVAL_STEPS * step)
         every = np.repeat(np.arange(len(paths)), _LIFETIME)
         linkable = (np.diff(every) == 0) & alone[1:] & alone[:-1] & (true_steps < self.radius)
-        source = _nearest_source(linked, frames.ravel(), true_xy, reach)
+        seen_frames, seen_xy = linked["frame"].to_numpy(), linked[["x", "y"]].to_numpy(float)
+        source = SpotsByFrame(frames.ravel(), true_xy, reach).nearest(seen_frames, seen_xy)[0]
         molecule = np.where((source >= 0) & alone[source], every[source], -1)
 
         # A step counts if both of its spots show the same added molecule.
@@ -137,7 +139,7 @@ class DiffusionRecovery:
         levels, found = np.unique(level[owner[joined]], return_inverse=True)
         shares = level_shares(found, significance[joined], real["significance"].to_numpy())
 
-        seen = linked[["x", "y"]].to_numpy(float), clock(linked["frame"].to_numpy()), molecule
+        seen = seen_xy, clock(seen_frames), molecule
         drawn = true_xy, clock(frames.ravel()), every
         ratio, influence = 0.0, np.zeros(len(paths))
         for each, share in zip(levels, shares, strict=True):
@@ -192,11 +194,13 @@ class DiffusionRecovery:
 
     def _is_alone(self, frames: IntArray, xy: FloatArray, distance: float) -> BoolArray:
         """(n,) whether no real spot and no other added molecule is within `distance` of each."""
-        real = self.spots[self.spots["frame"].between(frames.min(), frames.max())]
-        index = SpotIndex(
-            np.append(frames, real["frame"]), np.vstack([xy, real[["x", "y"]].to_numpy(float)])
+        real = self.spots["frame"].between(frames.min(), frames.max()).to_numpy()
+        everything = SpotsByFrame(
+            np.append(frames, self.spots["frame"].to_numpy()[real]),
+            np.vstack([xy, self.spots.loc[real, ["x", "y"]].to_numpy(float)]),
+            distance,
         )
-        return np.bincount(index.near(frames, xy, distance)[1], minlength=len(xy)) <= 1
+        return everything.nearest(frames, xy, np.arange(len(xy)))[0] < 0
 
     def _track(self, frames: IntArray, paths: FloatArray, flux: FloatArray) -> pd.DataFrame:
         """The trajectories, real and added, in the frames that show the added molecules."""
@@ -220,6 +224,7 @@ class DiffusionRecovery:
             corrected.progress,
             corrected.frame_status,
             corrected.calibration.pixel_size,
+            corrected.threads,
         ).trajectories
 
 
@@ -246,19 +251,6 @@ def level_shares(level: IntArray, significance: FloatArray, real: FloatArray) ->
     for _ in range(_EM_ITERATIONS):
         shares = shares * (kernel @ (wanted / (shares @ kernel)))
     return shares
-
-
-def _nearest_source(
-    spots: pd.DataFrame, frames: IntArray, true_xy: FloatArray, reach: float
-) -> IntArray:
-    """(n_spots,) the row of the nearest true position within `reach` of each spot, or -1."""
-    xy = spots[["x", "y"]].to_numpy(float)
-    source, spot = SpotIndex(frames, true_xy).near(spots["frame"].to_numpy(), xy, reach)
-    by_distance = np.argsort(np.hypot(*(true_xy[source] - xy[spot]).T), kind="stable")
-    nearest = by_distance[np.unique(spot[by_distance], return_index=True)[1]]
-    rows = np.full(len(spots), -1)
-    rows[spot[nearest]] = source[nearest]
-    return rows
 
 
 def _covariance_estimate(

@@ -52,8 +52,8 @@ def stored_dwells(table: pd.DataFrame, loss_rate: float = 0.0) -> DwellTimes:
             f"A table of visits or runs lacks the columns {', '.join(BOUND_COLUMNS)}, as those of "
             "version 0.2 do. Run postprocess on its movie again."
         )
-    rows = table[BOUND_COLUMNS].dropna(subset="lower_bound_s").astype(float).fillna(np.inf)
-    truncation, lower_bound, upper_bound = rows.to_numpy().T
+    bounds = np.array([table[name].to_numpy(float, na_value=np.inf) for name in BOUND_COLUMNS])
+    truncation, lower_bound, upper_bound = bounds[:, np.isfinite(bounds[1])]
     return DwellTimes(truncation, lower_bound, upper_bound, loss_rate)
 
 

@@ -12,8 +12,9 @@ import scipy
 
 from ..base import DIFFUSION, FloatArray, InputError, IntArray, Note
 from ..settings import DiffusionSettings
+from ..tracking import numeric_column
 from ._estimators import covariance_estimate, safe_divide
-from ._trajectories import TrajectoryTable, numeric_rows
+from ._trajectories import TrajectoryTable
 
 FULL_BLUR = 1 / 6  # the blur coefficient R of a frame that is exposed throughout
 _MAX_RELATIVE_PRECISION = 5.0  # times the median; a fit that reports worse has failed
@@ -115,7 +116,7 @@ def spot_variances(tracks: pd.DataFrame, rows: IntArray) -> FloatArray | None:
     It is NaN for a spot that reports none, and the result is None if no spot does.
     """
     names = [name for name in ("precision_x", "precision_y") if name in tracks]
-    precision = np.array([numeric_rows(tracks, name, rows) for name in names], float)
+    precision = np.array([numeric_column(tracks, name, rows) for name in names], float)
     known = np.isfinite(precision) & (precision > 0)
     if not known.any():
         return None
@@ -182,12 +183,15 @@ def share_in_focus(diffusion_coefficient: FloatArray, depth: float, min_steps: i
     -------
     (n_states,) float
     """
-    edges = np.linspace(0, depth, _DEPTH_BINS + 1)
-    offsets = edges - (edges[:-1, None] + edges[1:, None]) / 2
+    edges = (
+        (np.arange(_DEPTH_BINS + 1) - 1 / 2) * depth / _DEPTH_BINS
+    )  # from the first bin's middle
     shares = []
     for spread in np.sqrt(2 * np.maximum(diffusion_coefficient, _MIN_D)):
-        stay = np.diff(scipy.special.ndtr(offsets / spread), axis=1)
-        survivors = np.linalg.matrix_power(stay, min_steps).mean(axis=0)
+        stay = scipy.linalg.toeplitz(np.diff(scipy.special.ndtr(edges / spread)))
+        survivors = np.full(_DEPTH_BINS, 1 / _DEPTH_BINS)
+        for _ in range(min_steps):
+            survivors = survivors @ stay
         long_enough, longer = survivors.sum(), (survivors @ stay).sum()
         shares.append(min_steps * (long_enough - longer) + longer)
     return np.maximum(shares, _MIN_SHARE)

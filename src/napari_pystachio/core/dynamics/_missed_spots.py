@@ -6,11 +6,16 @@ evidence is enough. Around each faint visit the brightness at its place is measu
 and a two-state model (`_on_off`) decides when the molecule was there.
 """
 
+import math
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 
-from ..base import FloatArray, IntArray, SpotIndex, run_offsets
+from ..base import Float32Array, FloatArray, IntArray, SpotIndex, run_offsets
 from ..imaging import CorrectedMovie
+from ..native import kernel
+from ._nearest_spots import SpotsByFrame
 from ._on_off import fit_on_off
 from ._visits import CROWDING_RADII, MAX_BLINK_FRAMES, Visits
 
@@ -44,12 +49,15 @@ def missed_spots(
     if corrected.movie is None or not {"significance", "widthx"} <= set(spots):
         return None
     frames = visits.timeline.frames
-    index = SpotIndex(spots["frame"].to_numpy(), spots[["x", "y"]].to_numpy(float))
+    detected = SpotsByFrame(
+        spots["frame"].to_numpy(), spots[["x", "y"]].to_numpy(float), CROWDING_RADII * radius
+    )
     # A visit's first and last frames are partly lit, so the brighter of them and the middle counts.
     significance = np.zeros(len(xy))
     for slots in visits.first, (visits.first + visits.last) // 2, visits.last:
-        spot, visit = index.near(frames[slots], xy, radius)
-        np.fmax.at(significance, visit, spots["significance"].to_numpy()[spot])
+        spot, distance = detected.nearest(frames[slots], xy)
+        own_significance = np.where(distance <= radius, spots["significance"].to_numpy()[spot], 0)
+        significance = np.fmax(significance, own_significance)
     faint = np.flatnonzero(significance < _SURE_SIGNIFICANCE)
     if not len(faint):
         return None
@@ -60,9 +68,8 @@ def missed_spots(
     owner = np.repeat(np.arange(len(faint)), sizes)
     frame = frames[np.arange(len(owner)) + (starts - sizes.cumsum() + sizes)[owner]]
     place = xy[faint][owner]
-    found, hidden = np.zeros((2, len(owner)), bool)
-    found[index.near(frame, place, radius)[1]] = True
-    hidden[index.near(frame, place, CROWDING_RADII * radius)[1]] = True
+    distance = detected.nearest(frame, place)[1]
+    found, hidden = distance <= radius, np.isfinite(distance)
     own = found & (frame >= frames[visits.first[faint]][owner])
     own &= frame <= frames[visits.last[faint]][owner]
 
@@ -84,18 +91,41 @@ def _brightness(
     corrected: CorrectedMovie, frame: IntArray, place: FloatArray, width: float
 ) -> FloatArray:
     """(n,) the least-squares height of a Gaussian of SD `width` px on a constant, at each place."""
-    movie, reach = corrected.movie_for("Following faint molecules"), np.ceil(_PATCH_WIDTHS * width)
-    shifts, heights = np.arange(-reach, reach + 1, dtype=int), np.empty(len(frame))
+    movie, heights = corrected.movie_for("Following faint molecules"), np.empty(len(frame))
     order = np.argsort(frame, kind="stable")
-    groups = np.split(order, run_offsets(frame[order])[1:-1])
-    for done, rows in enumerate(groups):
-        corrected.progress.update("Following faint molecules", done, len(groups))
-        image, centres = movie[int(frame[rows[0]])], place[rows, :, None]
-        pixels = centres.round().astype(int) + shifts
-        pixels = pixels.clip(0, np.array(image.shape[::-1])[:, None] - 1)
-        profiles = np.exp(-(((pixels - centres) / width) ** 2) / 2)
-        shape = profiles[:, 1, :, None] * profiles[:, 0, None, :]
-        shape -= shape.mean(axis=(1, 2), keepdims=True)
-        patches = image[pixels[:, 1, :, None], pixels[:, 0, None, :]]
-        heights[rows] = (shape * patches).sum(axis=(1, 2)) / (shape**2).sum(axis=(1, 2))
+    offsets = run_offsets(frame[order])
+    profiles = np.empty((2, 2 * math.ceil(_PATCH_WIDTHS * width) + 1))
+    for done, (first, stop) in enumerate(pairwise(offsets)):
+        corrected.progress.update("Following faint molecules", done, len(offsets) - 1)
+        image = np.array(movie[int(frame[order[first]])], np.float32, order="C")
+        _fit_heights(image, place, order[first:stop], width, profiles, heights)
     return heights
+
+
+@kernel
+def _fit_heights(
+    image: Float32Array,
+    place: FloatArray,
+    rows: IntArray,
+    width: float,
+    profiles: FloatArray,
+    heights: FloatArray,
+) -> None:
+    """Fill these `rows` of `heights`. Beyond the image's edge, its last pixels are repeated."""
+    side, last_x, last_y = profiles.shape[1], image.shape[1] - 1, image.shape[0] - 1
+    for row in rows:
+        left, top = round(place[row, 0]) - side // 2, round(place[row, 1]) - side // 2
+        for k in range(side):
+            dx = min(max(left + k, 0), last_x) - place[row, 0]
+            dy = min(max(top + k, 0), last_y) - place[row, 1]
+            profiles[0, k] = np.exp(-dx * dx / (2 * width**2))
+            profiles[1, k] = np.exp(-dy * dy / (2 * width**2))
+        shapes = squares = pixels = products = 0.0
+        for i in range(side):
+            for j in range(side):
+                shape = profiles[1, i] * profiles[0, j]
+                pixel = image[min(max(top + i, 0), last_y), min(max(left + j, 0), last_x)]
+                shapes, squares = shapes + shape, squares + shape * shape
+                pixels, products = pixels + pixel, products + shape * pixel
+        mean = shapes / side**2
+        heights[row] = (products - mean * pixels) / (squares - mean * shapes)

@@ -56,7 +56,7 @@ def fit_on_off(
     values : (n_rows,) float
         Sorted by trace and frame. NaN where nothing was measured.
     owner : (n_rows,) int
-        Each row's trace, counted from 0.
+        Each row's trace, counted from 0 with none left out.
     levels : two (n_traces,) float
         First guesses of the off and the on level.
     progress : Progress
@@ -69,41 +69,47 @@ def fit_on_off(
     guess = np.fmax((MAD_TO_SD * jumps.groupby(owner).median().to_numpy()) ** 2 / 2, least)
     values, transitions = np.nan_to_num(values), _FIRST_TRANSITIONS
 
+    starts = np.flatnonzero(first)
+    lengths = np.diff(starts, append=len(values))
+
     def mean(
         of: FloatArray, weights: FloatArray, prior: FloatArray, frames: float = _NO_FRAMES
     ) -> FloatArray:
-        total = np.bincount(owner, of * weights * measured) + frames * prior
-        return total / (np.bincount(owner, weights * measured) + frames)
+        total = np.add.reduceat(of * weights, starts) + frames * prior
+        return total / (np.add.reduceat(weights, starts) + frames)
+
+    def squared_errors(level: FloatArray) -> FloatArray:
+        return (values - level.repeat(lengths)) ** 2
 
     (off, on), off_variance, on_variance = levels, guess, guess
     for done in range(_N_ITERATIONS):
         progress.update("Finding when traces are on", done, _N_ITERATIONS)
         on = np.maximum(on, off + _MIN_SEPARATION * np.sqrt(off_variance))
         log_off, log_on = (
-            np.where(measured, -1, 0)
-            * ((values - level[owner]) ** 2 / variance[owner] + np.log(variance)[owner])
-            / 2
+            (squared_errors(level) / variance.repeat(lengths) + np.log(variance).repeat(lengths))
+            * (measured / -2)
             for level, variance in ((off, off_variance), (on, on_variance))
         )
-        log_ratio = np.where(values < off[owner], -abs(log_on - log_off), log_on - log_off)
+        log_ratio = np.where(values < off.repeat(lengths), -abs(log_on - log_off), log_on - log_off)
         if known_on is not None:
             log_ratio[known_on] = np.inf
-        half = np.exp(log_ratio.clip(-_MAX_LOG_RATIO, _MAX_LOG_RATIO) / 2)
-        emissions = np.column_stack([1 / half, half]) / np.maximum(half, 1 / half)[:, None]
+        log_ratio = log_ratio.clip(-_MAX_LOG_RATIO, _MAX_LOG_RATIO)
+        emissions = np.exp(np.minimum([-log_ratio, log_ratio], 0)).T
         start = np.array([transitions[1, 0], transitions[0, 1]])
         posterior = forward_backward(
             transition_weights(start / start.sum(), transitions, emissions, first)
         )
         p_off, p_on = posterior.states.T
-        counts = posterior.pairs[~first].sum(axis=0) + _FIRST_TRANSITIONS
+        counts = np.tensordot(~first, posterior.pairs, 1) + _FIRST_TRANSITIONS
         transitions = counts / counts.sum(axis=1, keepdims=True)
-        off, on = mean(values, p_off, levels[0], _PRIOR_FRAMES), mean(values, p_on, on)
-        off_variance = mean((values - off[owner]) ** 2, p_off, guess, _PRIOR_FRAMES)
-        on_variance = mean((values - on[owner]) ** 2, p_on, off_variance, _PRIOR_FRAMES)
+        in_off, in_on = p_off * measured, p_on * measured
+        off, on = mean(values, in_off, levels[0], _PRIOR_FRAMES), mean(values, in_on, on)
+        off_variance = mean(squared_errors(off), in_off, guess, _PRIOR_FRAMES)
+        on_variance = mean(squared_errors(on), in_on, off_variance, _PRIOR_FRAMES)
         on_variance = np.maximum(on_variance, off_variance)
 
-    everywhere = np.ones(len(values))
-    spread = mean((values - mean(values, everywhere, off)[owner]) ** 2, everywhere, guess)
+    everywhere = measured.astype(float)
+    spread = mean(squared_errors(mean(values, everywhere, off)), everywhere, guess)
     constant = -np.bincount(owner, measured) * (1 + np.log(spread)) / 2
     fitted = np.bincount(owner, posterior.log_likelihoods + np.maximum(log_off, log_on))
     return OnOff(p_on > p_off, off, on, np.sqrt(off_variance), fitted - constant)

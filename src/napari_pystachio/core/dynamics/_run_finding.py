@@ -19,8 +19,8 @@ from dataclasses import dataclass
 import numpy as np
 import numpy.typing as npt
 
-from ..base import BoolArray, FloatArray, IntArray
-from ..native import kernel
+from ..base import BoolArray, FloatArray, IntArray, run_offsets
+from ..native import inner_kernel, kernel
 
 _MAX_INFLATION = 1.5  # that of diffusion blurred over the whole frame
 _MIN_INFLATION = 0.6  # a still spot's is 0, but two steps must not make a run
@@ -108,11 +108,13 @@ def label_runs(steps: ComplexArray, spans: FloatArray, owners: IntArray) -> tupl
     position, time, square = (
         np.append(0.0, values.cumsum()) for values in (steps, spans, abs(steps) ** 2 / spans)
     )
-    first, stop = np.searchsorted(owners, owners), np.searchsorted(owners, owners, "right")
+    offsets = run_offsets(owners)
+    first, stop = (ends.repeat(np.diff(offsets)) for ends in (offsets[:-1], offsets[1:]))
     paths, inflation = _Paths(position, time, square, first, stop), _MIN_INFLATION
     starts, stops = paths.straight_stretches(inflation)
     if len(starts):
         inflation = _inflation(steps, owners, _labels(starts, stops, len(steps)) < 0)
+    if inflation > _MIN_INFLATION:
         starts, stops = paths.straight_stretches(inflation)
     if not len(starts):
         return np.full(len(steps), -1), _min_steps(_MAX_STRAIGHTNESS, inflation)
@@ -195,24 +197,30 @@ def _find_stretches(
     the stretch that ends there, if one does.
     """
     for stop in range(1, len(best)):
-        best[stop], start = best[stop - 1], firsts[stop - 1]
-        start = start if start > stop - _MAX_STRETCH_STEPS else stop - _MAX_STRETCH_STEPS
-        while start < stop - 1:
-            dx, dy = x[stop] - x[start], y[stop] - y[start]
-            max_square = (times[stop] - times[start]) * (
-                squares[stop] - squares[start]
-            ) + _MIN_SQUARE
-            square, weight = dx * dx + dy * dy, (stop - start - 1) / inflation
-            needed = best[stop] - best[start] + _STRETCH_PENALTY
-            if weight * square > needed * (
-                max_square - square
-            ):  # a bound that spares most logarithms
-                share = (
-                    square / max_square
-                    if square < _MAX_STRAIGHTNESS * max_square
-                    else _MAX_STRAIGHTNESS
-                )
-                gain = -weight * np.log(1 - share) - needed
+        best[stop] = best[stop - 1]
+        earliest = max(firsts[stop - 1], stop - _MAX_STRETCH_STEPS, 0)
+        # Since -log(1 - s) < s / (1 - s), a bound spares most logarithms. The first loop has no
+        # branch, so the compiler vectorizes it.
+        n_promising = 0
+        for start in range(earliest, stop - 1):
+            square, max_square = _squares(x, y, times, squares, start, stop)
+            needed = (best[stop] - best[start] + _STRETCH_PENALTY) * inflation
+            n_promising += (stop - start - 1) * square > needed * (max_square - square)
+        for start in range(earliest, stop - 1 if n_promising else earliest):
+            square, max_square = _squares(x, y, times, squares, start, stop)
+            needed = (best[stop] - best[start] + _STRETCH_PENALTY) * inflation
+            if (stop - start - 1) * square > needed * (max_square - square):
+                straightness = min(square / max_square, _MAX_STRAIGHTNESS)
+                gain = -(stop - start - 1) * np.log(1 - straightness) - needed
                 if gain > 0:
-                    best[stop], begun[stop] = best[stop] + gain, start
-            start += 1
+                    best[stop], begun[stop] = best[stop] + gain / inflation, start
+
+
+@inner_kernel
+def _squares(
+    x: FloatArray, y: FloatArray, times: FloatArray, squares: FloatArray, start: int, stop: int
+) -> tuple[float, float]:
+    """A stretch's squared displacement, and the greatest that its steps could give."""
+    dx, dy = x[stop] - x[start], y[stop] - y[start]
+    max_square = (times[stop] - times[start]) * (squares[stop] - squares[start])
+    return dx * dx + dy * dy, max_square + _MIN_SQUARE

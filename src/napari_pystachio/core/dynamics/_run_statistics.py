@@ -153,7 +153,9 @@ def _mean_speed(runs: pd.DataFrame) -> tuple[float, float, int]:
 
     The error is clustered by cargo, whose runs are alike. It is NaN for a single cargo.
     """
-    cargoes = runs.groupby(list(runs.columns.intersection(["movie", "trajectory"]))).ngroup()
+    cargoes = pd.factorize(runs["trajectory"])[0]
+    if "movie" in runs:
+        cargoes = pd.factorize(cargoes + len(runs) * runs["movie"].to_numpy())[0]
     speeds = runs["speed_um_s"].to_numpy()
     influences = np.bincount(cargoes, speeds - speeds.mean()) / len(speeds)
     n_cargoes = len(influences)

@@ -11,7 +11,6 @@ from typing import Any, Self
 import numpy as np
 import numpy.typing as npt
 import pandas as pd
-import scipy
 
 from ..base import (
     BoolArray,
@@ -29,6 +28,7 @@ from ..imaging import Source
 from ..native import kernel
 from ..stats import resampling_groups
 from ..tracking import numeric_column
+from ._nearest_spots import SpotsByFrame
 
 # The columns of `step_sums`.
 STEPS, FRAMES, SQUARES, PAIRS, PRODUCTS = range(5)
@@ -80,7 +80,7 @@ class TrackPositions(Ragged):
         track = self.track * period + self.frame % period
         return replace(self, track=track).take(np.argsort(track, kind="stable"))
 
-    @property
+    @cached_property
     def squares(self) -> FloatArray:
         """(n_spots − 1,) the squared distance in µm² to the next row, even in another track."""
         moves = np.diff(self.xy, axis=0)
@@ -191,10 +191,11 @@ class TrajectoryTable(Ragged):
         blocks = track_blocks(self.offsets, size)
         for done, block in enumerate(blocks):
             self.source.progress.update(stage, done, len(blocks))
-            offsets = self.offsets[
-                slice(*np.searchsorted(self.offsets, [block.start, block.stop + 1]))
-            ]
-            yield self._positions(offsets[:-1], offsets[1:])
+            if len(blocks) == 1 and len(self.sample.track) == len(self.table):
+                yield self.sample
+            else:
+                first, stop = np.searchsorted(self.offsets, [block.start, block.stop])
+                yield self._positions(self.offsets[first:stop], self.offsets[first + 1 : stop + 1])
 
     @cached_property
     def sample(self) -> TrackPositions:
@@ -212,19 +213,11 @@ class TrajectoryTable(Ragged):
 
     def neighbour_distances(self, positions: TrackPositions, radius: float) -> FloatArray:
         """(n_spots,) the distance in µm to the nearest such spot, or infinity if there is none."""
-
-        def points(spots: TrackPositions) -> FloatArray:
-            return np.column_stack([spots.frame * (2 * radius + 1), spots.xy])
-
-        # Only the two nearest are sought, since tables of relative positions can be very dense.
-        queries, nearest = points(positions), np.full(len(positions.frame), np.inf)
+        nearest = np.full(len(positions.frame), np.inf)
         for block in self.blocks("Measuring diffusion"):
-            wanted = np.flatnonzero(np.isin(positions.frame, block.frame))
-            tree = scipy.spatial.KDTree(points(block), balanced_tree=False)
-            distances, found = tree.query(queries[wanted], 2, distance_upper_bound=radius)
-            is_self = np.append(block.table_rows, -1)[found] == positions.table_rows[wanted, None]
-            distances[is_self] = np.inf
-            nearest[wanted] = np.minimum(nearest[wanted], distances.min(axis=1))
+            own_rows = positions.table_rows - block.table_rows[:1].sum()
+            spots = SpotsByFrame(block.frame, block.xy, radius)
+            nearest = np.minimum(nearest, spots.nearest(positions.frame, positions.xy, own_rows)[1])
         return nearest
 
     def _positions(self, starts: IntArray, stops: IntArray) -> TrackPositions:
@@ -232,7 +225,7 @@ class TrajectoryTable(Ragged):
         track = np.repeat(np.arange(len(starts)), stops - starts)
         rows = concatenated_ranges(starts, stops)
         names = "frame", *position_columns(self.table)
-        number, x, y = (numeric_rows(self.table, name, rows) for name in names)
+        number, x, y = (numeric_column(self.table, name, rows) for name in names)
         if not np.isfinite(number + x + y).all() or (number != np.rint(number)).any():
             raise InputError(_INCOMPLETE)
         frame = self.clock(number.astype(np.int64))
@@ -251,10 +244,5 @@ class TrajectoryTable(Ragged):
 
     @cached_property
     def _last_frame(self) -> int:
-        lasts = np.nan_to_num(numeric_rows(self.table, "frame", self.offsets[1:] - 1))
+        lasts = np.nan_to_num(numeric_column(self.table, "frame", self.offsets[1:] - 1))
         return int(self.clock(lasts.astype(np.int64)).max()) if len(lasts) else 0
-
-
-def numeric_rows(table: pd.DataFrame, name: str, rows: IntArray) -> FloatArray:
-    """Some rows of one column as floats, with NaN for whatever is not a finite number."""
-    return numeric_column(table[name].iloc[rows].to_frame(), name)

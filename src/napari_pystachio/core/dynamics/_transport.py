@@ -160,22 +160,26 @@ def _is_transport(steps: pd.DataFrame) -> bool:
 
 def _run_table(steps: pd.DataFrame, chord_steps: int, corrected: CorrectedMovie) -> pd.DataFrame:
     """Lengths are sums of chords, as the sum of single steps would include their errors."""
-    by_run, units = steps.groupby("run"), corrected.calibration
-    sizes = by_run["span"].transform("size")
-    chords = by_run.cumcount() * np.maximum(sizes // chord_steps, 1) // sizes
-    lengths = steps.groupby(["run", chords])["move"].sum().abs().groupby("run").sum()
-    table = by_run.agg(
-        trajectory=("trajectory", "first"),
-        first_frame=("first_frame", "first"),
-        last_frame=("last_frame", "last"),
+    offsets, units = run_offsets(steps["run"].to_numpy()), corrected.calibration
+    firsts, lasts, sizes = offsets[:-1], offsets[1:] - 1, np.diff(offsets)
+    run, moves = np.arange(len(sizes)).repeat(sizes), steps["move"].to_numpy()
+    rank, n_chords = np.arange(len(run)) - firsts[run], np.maximum(sizes // chord_steps, 1)
+    chords = run_offsets(firsts[run] + rank * n_chords[run] // sizes[run])[:-1]
+    lengths = np.bincount(run[chords], abs(np.add.reduceat(moves, chords))) * units.pixel_size
+    durations = np.add.reduceat(steps["span"].to_numpy(), firsts) * units.frame_time
+    return pd.DataFrame(
+        {
+            "trajectory": steps["trajectory"].array[firsts],
+            "first_frame": steps["first_frame"].to_numpy()[firsts],
+            "last_frame": steps["last_frame"].to_numpy()[lasts],
+            "duration_s": durations,
+            "length_um": lengths,
+            "speed_um_s": lengths / durations,
+            "heading_deg": np.angle(np.add.reduceat(moves, firsts), deg=True),
+            "cut_at_end": steps["last"].to_numpy()[lasts].astype(int),
+            "cut_at_start": steps["first"].to_numpy()[firsts].astype(int),
+        }
     )
-    table["duration_s"] = by_run["span"].sum() * units.frame_time
-    table["length_um"] = lengths * units.pixel_size
-    table["speed_um_s"] = table["length_um"] / table["duration_s"]
-    table["heading_deg"] = np.angle(by_run["move"].sum(), deg=True)
-    table["cut_at_end"] = by_run["last"].last().astype(int)
-    table["cut_at_start"] = by_run["first"].first().astype(int)
-    return table.reset_index(drop=True)
 
 
 def _with_bounds(runs: pd.DataFrame, shortest: int, step_time: float) -> pd.DataFrame:

@@ -20,11 +20,11 @@ from ..tracking import (
     LinkableSpots,
     Timeline,
     chain_heads,
-    has_neighbour,
     is_excluded_frame,
     link_stationary,
 )
 from ._lifetimes import Lifetimes, bound_columns
+from ._nearest_spots import SpotsByFrame
 
 SITE_RADIUS_UM = 0.25  # about the diffraction limit: nearer molecules are seen as one
 MIN_VISIT_FRAMES = 3  # noise and passing molecules make shorter visits
@@ -265,7 +265,9 @@ def find_sightings(
         ]
         linkable, order = LinkableSpots.of(strip, timeline, corrected.calibration.pixel_size)
         previous = link_stationary(linkable, radius, MAX_BLINK_FRAMES, corrected.progress)
-        crowded = has_neighbour(linkable, CROWDING_RADII * radius, corrected.progress)
+        places = linkable.valid_frame_index, linkable.position.view(float).reshape(-1, 2)
+        neighbours = SpotsByFrame(*places, CROWDING_RADII * radius)
+        crowded = neighbours.nearest(*places, np.arange(linkable.size))[0] >= 0
         missed = strip["missed"].to_numpy()[order] if "missed" in strip else False
         noticed = np.where(missed, len(timeline.frames), linkable.valid_frame_index)
         origin = linkable.position.real[chain_heads(previous)]

@@ -76,9 +76,12 @@ class DwellDistribution:
     def log_survival(self, times: FloatArray) -> FloatArray:
         """(..., n_times) log S at the finite (n_times,) `times`, without the loss."""
         terms = -self.rates[..., None] * times
-        for k in np.flatnonzero((self.shapes != 1).reshape(-1, terms.shape[-2]).any(axis=0)):
-            survival = scipy.special.gammaincc(self.shapes[..., k, None], -terms[..., k, :])
-            terms[..., k, :] = np.log(np.maximum(survival, _TINY))
+        for k in range(terms.shape[-2]):
+            if (self.shapes[..., k] != 1).any():
+                survival = scipy.special.gammaincc(self.shapes[..., k, None], -terms[..., k, :])
+                terms[..., k, :] = np.log(np.maximum(survival, _TINY))
+        if terms.shape[-2] == 1:
+            return terms[..., 0, :]
         largest = terms.max(axis=-2)  # taken out, so that long dwells do not underflow
         terms = self.shares[..., None] * np.exp(terms - largest[..., None, :])
         return largest + np.log(np.maximum(terms.sum(axis=-2), _TINY))
@@ -167,10 +170,10 @@ class DwellTimes:
 
     def log_likelihood(self, distribution: DwellDistribution) -> FloatArray:
         """(...) the total log-likelihood under each of the distribution's draws."""
-        times, index, ended, loss_rate, counts = self._distinct
-        loss = np.asarray(distribution.loss_factor)[..., None, None] * loss_rate * times[index]
-        log_survival = distribution.log_survival(times)[..., index] - loss
-        entered, reached, passed = np.moveaxis(log_survival, -2, 0)
+        times, index, ended, losses, counts = self._distinct
+        log_survival = distribution.log_survival(times)[..., index]
+        log_survival -= np.asarray(distribution.loss_factor)[..., None, None] * losses
+        entered, reached, passed = (log_survival[..., bound, :] for bound in range(3))
         ending = np.log(-np.expm1(np.minimum(passed - reached, -_TINY)))
         return (reached - entered + ended * ending) @ counts
 
@@ -181,10 +184,18 @@ class DwellTimes:
 
     @cached_property
     def _distinct(self) -> tuple[FloatArray, IntArray, BoolArray, FloatArray, FloatArray]:
-        """Dwells are whole frames, so few differ: the distinct times, and rows that index them."""
-        counts = pd.DataFrame(self._columns.T).value_counts(sort=False)
-        rows = counts.index.to_frame().to_numpy(copy=True).T
+        """Dwells are whole frames, so few differ.
+
+        Returns the distinct times; each distinct dwell's three bounds, as indices of those; whether
+        it ended; its rate of loss times each bound; and how often it occurs.
+        """
+        kind = np.zeros(len(self), np.int64)
+        for column in self._columns:
+            kind = pd.factorize(kind * len(self) + pd.factorize(column)[0])[0]
+        counts = np.bincount(kind).astype(float)
+        rows = np.empty((len(self._columns), len(counts)))
+        rows[:, kind] = self._columns
         ended = np.isfinite(rows[2])
         rows[2, ~ended] = rows[1, ~ended]
         times, index = np.unique(rows[:3], return_inverse=True)
-        return times, index.reshape(3, -1), ended, rows[3], counts.to_numpy(float)
+        return times, index.reshape(3, -1), ended, rows[3] * rows[:3], counts

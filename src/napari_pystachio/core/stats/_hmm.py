@@ -68,7 +68,9 @@ def transition_weights(
     -------
     (n_rows, n_states, n_states) float
     """
-    return np.where(first[:, None, None], start, transitions) * emissions[:, None, :]
+    weights = np.einsum("ij,tj->tij", transitions, emissions)
+    weights[first] = (start * emissions[first])[:, None]
+    return weights
 
 
 def forward_backward(weights: FloatArray) -> StatePosterior:

@@ -12,6 +12,7 @@ log-likelihood of n rows by more than k ln(n) / 2.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -78,7 +79,7 @@ class Bounds:
         )
         slopes = function(parameters + np.diag(increments)[self.free])
         slopes -= values
-        slopes /= increments[self.free, None]
+        slopes *= 1 / increments[self.free, None]
         return slopes
 
 
@@ -100,6 +101,11 @@ class LikelihoodFit:
     bounds: Bounds
     log_likelihood: float
     scores: FloatArray
+
+    @cached_property
+    def gradient(self) -> FloatArray:
+        """(n_free,) the derivatives of the total log-likelihood."""
+        return self.scores.sum(axis=1)
 
 
 def maximize(
@@ -126,7 +132,7 @@ def maximize(
         )
         step = np.zeros(len(parameters))
         step[free] = _bhhh_step(fit)
-        predicted_gain = step[free] @ fit.scores.sum(axis=1) / 2
+        predicted_gain = step[free] @ fit.gradient / 2
         unreachable = fit.log_likelihood + _PATIENCE * max(gain, predicted_gain) < needed
         if max(predicted_gain, gain) < tolerance or unreachable or not iterations_left:
             break
@@ -141,7 +147,7 @@ def _bhhh_step(fit: LikelihoodFit) -> FloatArray:
     """The (n_free,) damped BHHH step. Parameters that meet a bound are fixed there in turn."""
     free = fit.bounds.free
     current, low, high = fit.parameters[free], fit.bounds.low[free], fit.bounds.high[free]
-    gradient = fit.scores.sum(axis=1)
+    gradient = fit.gradient
     information = fit.scores @ fit.scores.T - np.outer(gradient, gradient) / fit.scores.shape[1]
     # Damping by the gradient limits the step to about 1 along poorly determined directions.
     curvature = information + np.diag(abs(gradient) + _FINITE_DIFFERENCE)
@@ -166,8 +172,9 @@ def _line_search(
     for _ in range(1 + _MAX_SEARCH_EXTENSIONS):
         trials = fit.bounds.clip(fit.parameters + factors[:, None] * step)
         trial_terms = terms(trials)
-        best_trial = int(np.argmax(np.nan_to_num(trial_terms.sum(axis=1), nan=-np.inf)))
-        improved = trial_terms[best_trial].sum() > values.sum()
+        totals = np.fmax(trial_terms.sum(axis=1), -np.inf)  # NaN becomes the worst
+        best_trial = int(totals.argmax())
+        improved = totals[best_trial] > values.sum()
         if improved:
             best, values = trials[best_trial], trial_terms[best_trial]
         longer = improved and best_trial > 0 if longer is None else longer

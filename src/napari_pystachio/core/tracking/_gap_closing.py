@@ -12,7 +12,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..base import BoolArray, FloatArray, IntArray, Progress, map_brief_tasks
+from ..base import FloatArray, IntArray, Progress, map_brief_tasks
 from ..native import kernel
 from ._assignment import solve_assignment
 from ._candidate_links import (
@@ -21,7 +21,6 @@ from ._candidate_links import (
     RADIUS_IN_SIGMAS,
     STATIONARY,
     CandidateLinks,
-    find_candidate_links,
     links_within_radius,
 )
 from ._link_posterior import LinkPosterior
@@ -104,19 +103,6 @@ def link_stationary(
     for lag in range(1, max_gap + 2):
         close_gaps(spots, chains, lag, radius, STATIONARY, choose, progress)
     return chains.previous
-
-
-def has_neighbour(spots: LinkableSpots, radius: float, progress: Progress) -> BoolArray:
-    """Flag, as (n_spots,) bool, the spots that have another within `radius` px in their frame."""
-    crowded = np.zeros(spots.size, bool)
-
-    def flag(first: int, stop: int) -> None:
-        rows = spots.rows_of(first, stop)
-        near = find_candidate_links(spots, rows, rows, 0, radius)
-        crowded[near.earlier] = True
-
-    _for_each_block(flag, spots.valid_frame_index, progress)
-    return crowded
 
 
 def link_adjacent_frames(

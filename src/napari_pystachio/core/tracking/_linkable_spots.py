@@ -105,15 +105,17 @@ class LinkableSpots:
         return np.arange(*self.valid_frame_index.searchsorted((first, stop)))
 
 
-def numeric_column(table: pd.DataFrame, name: str) -> FloatArray:
-    """Return a column as (n_rows,) float, with NaN for missing, infinite or non-numeric values."""
+def numeric_column(
+    table: pd.DataFrame, name: str, rows: IntArray | slice = slice(None)
+) -> FloatArray:
+    """Return a column's `rows` as floats, with NaN for missing, infinite or non-numeric values."""
     if name not in table:
-        return np.full(len(table), np.nan)
+        return np.full(len(table), np.nan)[rows]
     column = table[name]
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
-        values = np.asarray(column.to_numpy(), float)
+        values = np.asarray(column.to_numpy()[rows], float)
     else:
-        values = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+        values = pd.to_numeric(column.iloc[rows], errors="coerce").to_numpy(float, na_value=np.nan)
     return np.where(np.isinf(values), np.nan, values) if np.isinf(values).any() else values
 
 
