@@ -7,18 +7,26 @@ and a two-state model (`_on_off`) decides when the molecule was there.
 """
 
 import math
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
-from ..base import Float32Array, FloatArray, IntArray, SpotIndex, run_offsets
+from ..base import (
+    Float32Array,
+    FloatArray,
+    IntArray,
+    SpotIndex,
+    blocks,
+    map_on_threads,
+    read_counts,
+)
 from ..imaging import CorrectedMovie
 from ..native import kernel
 from ._nearest_spots import SpotsByFrame
 from ._on_off import fit_on_off
 from ._visits import CROWDING_RADII, MAX_BLINK_FRAMES, Visits
 
+_STAGE = "Following faint molecules"
 _SURE_SIGNIFICANCE = 8.0  # standard errors: a molecule so bright is found in every frame
 _PATCH_WIDTHS = 3.0  # the half-width of the pixels that are read, in PSF widths
 _FOLLOWED_FRAMES = 2 * MAX_BLINK_FRAMES  # before and after a visit
@@ -91,20 +99,26 @@ def _brightness(
     corrected: CorrectedMovie, frame: IntArray, place: FloatArray, width: float
 ) -> FloatArray:
     """(n,) the least-squares height of a Gaussian of SD `width` px on a constant, at each place."""
-    movie, heights = corrected.movie_for("Following faint molecules"), np.empty(len(frame))
+    movie, heights = corrected.movie_for(_STAGE), np.empty(len(frame))
     order = np.argsort(frame, kind="stable")
-    offsets = run_offsets(frame[order])
-    profiles = np.empty((2, 2 * math.ceil(_PATCH_WIDTHS * width) + 1))
-    for done, (first, stop) in enumerate(pairwise(offsets)):
-        corrected.progress.update("Following faint molecules", done, len(offsets) - 1)
-        image = np.array(movie[int(frame[order[first]])], np.float32, order="C")
-        _fit_heights(image, place, order[first:stop], width, profiles, heights)
+    in_order, side = frame[order], 2 * math.ceil(_PATCH_WIDTHS * width) + 1
+
+    def measure(block: range) -> None:
+        rows = order[slice(*in_order.searchsorted((block.start, block.stop)))]
+        if len(rows):
+            images, profiles = read_counts(movie, block), np.empty((2, side))
+            _fit_heights(images, frame[rows] - block.start, place, rows, width, profiles, heights)
+
+    parts = blocks(movie, range(in_order[0], in_order[-1] + 1))
+    threads, progress = corrected.threads, corrected.progress
+    list(map_on_threads(measure, parts, stage=_STAGE, threads=threads, progress=progress))
     return heights
 
 
 @kernel
 def _fit_heights(
-    image: Float32Array,
+    images: Float32Array,
+    image_of: IntArray,
     place: FloatArray,
     rows: IntArray,
     width: float,
@@ -112,8 +126,9 @@ def _fit_heights(
     heights: FloatArray,
 ) -> None:
     """Fill these `rows` of `heights`. Beyond the image's edge, its last pixels are repeated."""
-    side, last_x, last_y = profiles.shape[1], image.shape[1] - 1, image.shape[0] - 1
-    for row in rows:
+    side, last_x, last_y = profiles.shape[1], images.shape[2] - 1, images.shape[1] - 1
+    for index in range(len(rows)):
+        row, image = rows[index], images[image_of[index]]
         left, top = round(place[row, 0]) - side // 2, round(place[row, 1]) - side // 2
         for k in range(side):
             dx = min(max(left + k, 0), last_x) - place[row, 0]

@@ -20,7 +20,7 @@ import numpy as np
 import numpy.typing as npt
 
 from ..base import BoolArray, FloatArray, IntArray, run_offsets
-from ..native import inner_kernel, kernel
+from ..native import kernel
 
 _MAX_INFLATION = 1.5  # that of diffusion blurred over the whole frame
 _MIN_INFLATION = 0.6  # a still spot's is 0, but two steps must not make a run
@@ -198,29 +198,18 @@ def _find_stretches(
     """
     for stop in range(1, len(best)):
         best[stop] = best[stop - 1]
-        earliest = max(firsts[stop - 1], stop - _MAX_STRETCH_STEPS, 0)
-        # Since -log(1 - s) < s / (1 - s), a bound spares most logarithms. The first loop has no
-        # branch, so the compiler vectorizes it.
-        n_promising = 0
-        for start in range(earliest, stop - 1):
-            square, max_square = _squares(x, y, times, squares, start, stop)
+        # The logarithm lies below its tangent at the last u = 1 / (1 - s) for which it was taken.
+        # That bound spares most logarithms.
+        slope, intercept = 1.0, -1.0
+        for start in range(max(firsts[stop - 1], stop - _MAX_STRETCH_STEPS, 0), stop - 1):
+            dx, dy, weight = x[stop] - x[start], y[stop] - y[start], stop - start - 1
+            max_square = (times[stop] - times[start]) * (squares[stop] - squares[start])
+            max_square += _MIN_SQUARE
+            rest = max(max_square - dx * dx - dy * dy, (1 - _MAX_STRAIGHTNESS) * max_square)
             needed = (best[stop] - best[start] + _STRETCH_PENALTY) * inflation
-            n_promising += (stop - start - 1) * square > needed * (max_square - square)
-        for start in range(earliest, stop - 1 if n_promising else earliest):
-            square, max_square = _squares(x, y, times, squares, start, stop)
-            needed = (best[stop] - best[start] + _STRETCH_PENALTY) * inflation
-            if (stop - start - 1) * square > needed * (max_square - square):
-                straightness = min(square / max_square, _MAX_STRAIGHTNESS)
-                gain = -(stop - start - 1) * np.log(1 - straightness) - needed
+            if weight * slope * max_square > (needed - weight * intercept) * rest:
+                slope = rest / max_square
+                intercept = -np.log(slope) - 1
+                gain = weight * (intercept + 1) - needed
                 if gain > 0:
                     best[stop], begun[stop] = best[stop] + gain / inflation, start
-
-
-@inner_kernel
-def _squares(
-    x: FloatArray, y: FloatArray, times: FloatArray, squares: FloatArray, start: int, stop: int
-) -> tuple[float, float]:
-    """A stretch's squared displacement, and the greatest that its steps could give."""
-    dx, dy = x[stop] - x[start], y[stop] - y[start]
-    max_square = (times[stop] - times[start]) * (squares[stop] - squares[start])
-    return dx * dx + dy * dy, max_square + _MIN_SQUARE

@@ -25,7 +25,7 @@ _MAX_LOG_ODDS = 12.0  # of one component over another
 _RIVAL_BIC = 4.0  # a distribution within this of the best has odds of at least 1 to 7
 _SPLIT_FACTOR = 2.5  # a component is split into rates this much faster and slower, as a guess
 _TOLERANCE = 1e-9  # of the optimizer, in log-likelihood per event
-_GRADIENT_STEP = 1e-5  # of the finite differences, in each log parameter
+_GRADIENT_STEP = 1e-7  # of the finite differences, in each log parameter
 _HESSIAN_STEP = 2e-3
 _N_DRAWS = 4000  # of the parameters, for intervals
 
@@ -256,11 +256,11 @@ def _maximize(
     bounds += [(0, np.log(_MAX_SHAPE))] * family.peaked
     bounds += [guesses[0][-1] + np.array([-_MAX_LOG_ODDS, _MAX_LOG_ODDS])] * family.fit_loss
     n, n_events = len(bounds), dwells.n_events
-    shifts = _GRADIENT_STEP * np.vstack([np.zeros(n), np.eye(n), -np.eye(n)])
+    shifts = _GRADIENT_STEP * np.vstack([np.zeros(n), np.eye(n)])
 
     def cost(parameters: FloatArray) -> tuple[float, FloatArray]:
         costs = -dwells.log_likelihood(family(parameters + shifts)) / n_events
-        return costs[0], (costs[1 : n + 1] - costs[n + 1 :]) / (2 * _GRADIENT_STEP)
+        return costs[0], (costs[1:] - costs[0]) / _GRADIENT_STEP
 
     optima = [
         scipy.optimize.minimize(
