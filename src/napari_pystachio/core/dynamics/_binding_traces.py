@@ -98,7 +98,7 @@ def _is_nearer_on(levels: FloatArray, off: FloatArray, on: FloatArray) -> BoolAr
 
 
 def _visits(
-    is_on: BoolArray, owner: IntArray, slot: IntArray, last_watched: IntArray, timeline: Timeline
+    is_on: BoolArray, owner: IntArray, frame: IntArray, last_watched: IntArray, timeline: Timeline
 ) -> tuple[Visits, IntArray]:
     """The visits that the rows of the traces make, and the trace of each."""
     goes_on = is_on[1:] & is_on[:-1] & (owner[1:] == owner[:-1])
@@ -106,7 +106,7 @@ def _visits(
     trace = owner[first]
     previous = np.where(np.diff(trace, prepend=-1) == 0, np.arange(len(trace)) - 1, -1)
     trusted, ends = np.ones(len(trace), bool), last_watched[trace]
-    visits = Visits.of(timeline, (slot[first], slot[last]), previous, trusted, last_watched=ends)
+    visits = Visits.of(timeline, (frame[first], frame[last]), previous, trusted, last_watched=ends)
     site = np.empty(len(visits.first), int)
     site[visits.owner] = trace
     return visits, site

@@ -9,11 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ..base import STATE_SHARES, BoolArray, Check, CheckSpec, FloatArray
-from ..stats import Z_95, check_histogram, check_stability
+from ..base import STATE_SHARES, BoolArray, Check, CheckSpec, Estimate, FloatArray
+from ..stats import Z_95, check_histogram, check_stability, widened
+from ._diffusion_data import DiffusionData
 from ._diffusion_hmm_fit import DiffusionHMMFit
 from ._diffusion_result import LATERAL_COEFFICIENTS, Diffusion
 from ._labelled_steps import LabelledSteps
+from ._state_estimates import StateFit
 from ._trajectories import TrajectoryTable
 
 _MIN_PART_SHARE = 0.2  # of the steps: a smaller part hardly moves the whole
@@ -94,7 +96,7 @@ def check_jump_lengths(jumps: pd.DataFrame, hmm_fit: DiffusionHMMFit) -> Check |
 
 
 @dataclass(frozen=True, eq=False)
-class LinearizedResult:
+class _LinearizedResult:
     """A result as a sum over the steps, from which its value in any part of them follows.
 
     To first order, a part's value is the whole's plus the part's summed influence over its share
@@ -164,3 +166,59 @@ def check_radius(result: Diffusion, measure_wider: Callable[[float], Diffusion])
     errors = (known[:, 0] - known[:, 1]) / Z_95 * np.sqrt(1 - 1 / correction)
     names = "as used", f"{_WIDER_RADIUS:g} times as wide"
     return check_stability(D_OVER_RADIUS, names, known[:, 0], errors)
+
+
+def with_stability(
+    result: Diffusion,
+    hmm_fit: DiffusionHMMFit,
+    states: StateFit,
+    steps: LabelledSteps,
+    data: DiffusionData,
+) -> Diffusion:
+    """Compare parts of the data, and widen the intervals by as much as they disagree."""
+    step_time, is_bound = steps.frames_per_step * data.frame_time, states.values.is_bound > 0
+    by_state = hmm_fit.posterior.step_weights @ hmm_fit.membership.T
+
+    def linearized(name: str, weights: FloatArray) -> _LinearizedResult:
+        value = float(np.ravel(getattr(states.values, name))[-1])
+        influence = states.influence[name] * (result.swap_correction or 1)
+        return _LinearizedResult(value / step_time, influence / step_time, weights, steps)
+
+    # Slower states may well gather in places, so crowding is judged by the fastest alone.
+    fast = linearized("diffusion_coefficients", by_state[:, -1])
+    crowding = fast.check_over_crowding(D_OVER_CROWDING, data.trajectories)
+    if np.count_nonzero(~is_bound) > 1:
+        free = linearized("free_diffusion_coefficient", by_state @ ~is_bound)
+        time = free.check_over_time(D_OVER_TIME)
+        of_free, of_fastest = [time], [crowding]
+    else:
+        time = fast.check_over_time(D_OVER_TIME)
+        of_free = of_fastest = [time, crowding]
+    of_share = None
+    if is_bound.any() and not is_bound.all():
+        fraction, influence = states.values.bound_fraction, states.influence["bound_fraction"]
+        bound = _LinearizedResult(float(fraction), influence, by_state.sum(axis=1), steps)
+        of_share = bound.check_over_time(BOUND_OVER_TIME, scale=1)
+    pooled, d_intervals = result.diffusion_coefficient, result.state_diffusion_coefficients_interval
+    assert result.state_diffusion_coefficients and result.state_shares
+    assert d_intervals and result.state_shares_interval
+    fastest = _widened_pair(result.state_diffusion_coefficients[-1], d_intervals[-1], *of_fastest)
+    shares = zip(result.state_shares, result.state_shares_interval, strict=True)
+    if share := widened(result.bound_fraction, of_share):
+        share = Estimate.of(share.value, share.interval and np.minimum(share.interval, 1))
+    return replace(
+        result,
+        diffusion_coefficient=widened(pooled, *of_free) if len(is_bound) == 1 else pooled,
+        free_diffusion_coefficient=widened(result.free_diffusion_coefficient, *of_free),
+        bound_fraction=share,
+        state_diffusion_coefficients_interval=[*d_intervals[:-1], fastest],
+        state_shares_interval=[_widened_pair(*each, of_share, limit=1) for each in shares],
+    ).with_checks(time, crowding, of_share)
+
+
+def _widened_pair(
+    value: float, interval: list[float], *checks: Check | None, limit: float = np.inf
+) -> list[float]:
+    """`widened`, for one entry of a list of results. The interval ends at `limit`."""
+    wider = widened(Estimate.of(value, interval), *checks)
+    return [min(end, limit) for end in wider.interval] if wider and wider.interval else interval

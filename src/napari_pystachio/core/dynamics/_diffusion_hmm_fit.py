@@ -22,7 +22,8 @@ from ..stats import (
     parameter_covariance,
     select_by_bic,
 )
-from ._diffusion_hmm import DiffusionHMM, DiffusionParameters, DiffusionPosterior
+from ._diffusion_hmm import DiffusionHMM, DiffusionPosterior
+from ._diffusion_parameters import DiffusionParameters
 
 MIN_STEPS_FOR_STATES = 100  # with fewer, one component is fitted and no states are given
 _MAX_STATES = 3  # more are seldom resolved; a fourth component is allowed for outliers

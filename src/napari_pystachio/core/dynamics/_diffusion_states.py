@@ -1,7 +1,7 @@
 """Reporting the diffusion HMM: the pooled result of `method=auto`.
 
 `pooled_hmm_result` selects the steps, fits the model, applies the corrections that lie outside it
-(`_crowding`, `_diffusion_recovery`), converts to seconds and checks the result. `margins` are
+(`_state_corrections`), converts to seconds and checks the result. `margins` are
 always half-widths of 95 % intervals, and `step_time` is the model's unit of time in s.
 """
 
@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base import BoolArray, Check, Estimate, FloatArray, Note
-from ..stats import Z_95, widened
+from ..base import BoolArray, Estimate, FloatArray
 from ._bound_and_free import with_bound_and_free
 from ._crowding import (
     SwapCorrection,
@@ -21,24 +20,24 @@ from ._crowding import (
     psf_width,
 )
 from ._defocused_spots import allow_for_defocus
-from ._diffusion_checks import (
-    BOUND_OVER_TIME,
-    D_OVER_CROWDING,
-    D_OVER_TIME,
-    LinearizedResult,
-    check_jump_lengths,
-)
+from ._diffusion_checks import check_jump_lengths, with_stability
+from ._diffusion_data import DiffusionData
 from ._diffusion_hmm import DiffusionHMM
 from ._diffusion_hmm_fit import (
     MIN_STEPS_FOR_STATES,
-    DiffusionHMMFit,
     fit_diffusion_hmm,
 )
 from ._diffusion_recovery import DiffusionRecovery, RecoveredDiffusion
 from ._diffusion_result import Diffusion, diffusion_warnings, error_withheld_note
 from ._labelled_steps import LabelledSteps
 from ._measurement_model import FULL_BLUR, MeasurementModel
-from ._pooled_msd import DiffusionData
+from ._state_corrections import (
+    correct_for_smear,
+    correct_for_swaps,
+    smear_note,
+    typical_coefficient,
+    unmeasured_smear_loss,
+)
 from ._state_estimates import (
     StateEstimates,
     StateFit,
@@ -49,9 +48,6 @@ from ._state_rates import with_rates
 from ._state_tables import jump_table, state_path_table, state_table
 from ._trajectories import TrackPositions
 
-_FULL_SMEAR = 0.5  # the smear's variance over the PSF's, at which a spot's peak falls by a third
-_SWAP_RELATIVE_MARGIN = 0.7  # of the correction, on either side of the interval
-_SMEAR_RELATIVE_MARGIN = 1.0  # of the correction: added molecules do not defocus as real ones do
 _BLUR_RELATIVE_MARGIN = 0.05  # of the blur: a fit does not find quite the middle of a smear
 _MAX_VARIANCE_MARGIN = 0.5  # of the localization variance, or a quarter of the error
 
@@ -121,19 +117,19 @@ def pooled_hmm_result(
         fitted.values.effective_variances,
     )
     swaps = estimate_swaps(data.trajectories, measurement.blur) if linked_here else SwapCorrection()
-    estimates, margins = _correct_for_swaps(fitted.values, fitted.margins, swaps.correction)
-    recovered, added_d = None, _typical_coefficient(estimates)
+    estimates, margins = correct_for_swaps(fitted.values, fitted.margins, swaps.correction)
+    recovered, added_d = None, typical_coefficient(estimates)
     if recovery and enough and estimates.moves and averaged == 1 and not estimates.is_bound.all():
         recovered = _recover(recovery, added_d, measurement.blur, labelled, data)
     if recovered:
-        estimates, margins = _correct_for_smear(estimates, margins, recovered)
+        estimates, margins = correct_for_smear(estimates, margins, recovered)
     if not np.isfinite(data.bootstrap.critical_value):
         margins = margins.unflatten(np.nan * margins.flatten())
     states = replace(fitted, values=estimates, margins=margins)
 
     error = _localization_error(estimates, margins, measurement, steps.frames_per_step)
     width, blur = psf_width(positions, data.trajectories), measurement.blur / steps.frames_per_step
-    smear_loss = _smear_loss(estimates, blur, width) * (linked_here and not recovered)
+    smear_loss = unmeasured_smear_loss(estimates, blur, width) * (linked_here and not recovered)
     # Where the loss of steps could not be measured, they may be a state's longest, so its interval
     # extends upward by their share.
     shortfall = smear_loss * estimates.diffusion_coefficients
@@ -160,7 +156,7 @@ def pooled_hmm_result(
             result = with_rates(result, states, labelled, swaps.share, step_time)
         jumps = jump_table(hmm_fit, steps)
         if checks and estimates.moves:
-            result = _with_stability(result, hmm_fit, states, labelled, data).with_checks(
+            result = with_stability(result, hmm_fit, states, labelled, data).with_checks(
                 check_jump_lengths(jumps, hmm_fit),
                 recovered.check(added_d / step_time) if recovered else None,
             )
@@ -173,16 +169,10 @@ def pooled_hmm_result(
     notes = (
         *result.notes,
         *diffusion_warnings(result, step_time, smear_loss.max()),
-        *((_smear_note(recovered),) if recovered else ()),
+        *((smear_note(recovered),) if recovered else ()),
         *(() if error else (error_withheld_note(measurement),)),
     )
     return PooledFit(replace(result, notes=notes), measurement, labelled)
-
-
-def _typical_coefficient(estimates: StateEstimates) -> float:
-    """The mean of the states' D, each weighted by what it adds to the pooled D."""
-    weights = estimates.step_shares * estimates.diffusion_coefficients
-    return float(weights @ estimates.diffusion_coefficients / (weights.sum() or 1))
 
 
 def _recover(
@@ -207,54 +197,6 @@ def _recover(
     )
 
 
-def _correct_for_smear(
-    estimates: StateEstimates, margins: StateEstimates, recovered: RecoveredDiffusion
-) -> tuple[StateEstimates, StateEstimates]:
-    """Raise each D by what the added molecules lost.
-
-    A slower state smears less, and is raised less in proportion to its D.
-    """
-    rise = max(1 / recovered.ratio - 1, 0)
-    margin = np.hypot(Z_95 * recovered.error / recovered.ratio, _SMEAR_RELATIVE_MARGIN * rise)
-    coefficients = estimates.diffusion_coefficients
-    affected = coefficients * np.minimum(coefficients / _typical_coefficient(estimates), 1)
-    parts = {
-        "diffusion_coefficients": affected,
-        "pooled": estimates.step_shares @ affected,
-        "free_diffusion_coefficient": np.average(
-            affected, weights=estimates.shares * (1 - estimates.is_bound)
-        ),
-    }
-    for name, part in parts.items():
-        value, before = getattr(estimates, name), getattr(margins, name)
-        estimates = replace(estimates, **{name: value + rise * part})
-        margins = replace(margins, **{name: np.hypot(before, margin * part)})
-    return estimates, margins
-
-
-def _smear_note(recovered: RecoveredDiffusion) -> Note:
-    text = (
-        f"Fast molecules that were added to the movie gave {recovered.ratio:.0%} of their true D, "
-        f"with a standard error of {recovered.error:.0%}. The pooled D and those of the states are "
-        "corrected for any shortfall; single trajectories, cells and the MSD are not."
-    )
-    return Note("smear_corrected", text)
-
-
-def _smear_loss(estimates: StateEstimates, blur: float, width: float | None) -> FloatArray:
-    """(n_states,) the share of the molecules that may be lost at each step because they smear.
-
-    It is at most their loss beyond the slowest state's. The rest of that is by leaving the focus,
-    which does not select steps in x and y. A smear has the variance 2RD along each axis, which is
-    compared with the square of the PSF's `width` in µm.
-    """
-    excess = np.maximum(estimates.loss_probabilities - estimates.loss_probabilities[0], 0)
-    if not width:
-        return excess * (blur > 0)
-    smear = 2 * blur * estimates.diffusion_coefficients / width**2
-    return excess * np.minimum(smear / _FULL_SMEAR, 1)
-
-
 def _empty_result(measurement: MeasurementModel) -> Diffusion:
     return Diffusion(
         diffusion_coefficient=None,
@@ -277,31 +219,6 @@ def _commonest_phase(positions: TrackPositions, period: int) -> BoolArray:
     """Which spots lie in the most populated of the `period` interleaved series of frames."""
     phase = positions.frame % period
     return phase == np.bincount(phase).argmax()
-
-
-def _correct_for_swaps(
-    estimates: StateEstimates, margins: StateEstimates, swaps: float
-) -> tuple[StateEstimates, StateEstimates]:
-    """Raise the pooled D and the fastest state's D by the factor `swaps`; widen their margins."""
-    factors = np.append(np.ones(len(estimates.diffusion_coefficients) - 1), swaps)
-    diffusion_coefficients = estimates.diffusion_coefficients * factors
-    pooled, free = estimates.pooled * swaps, estimates.free_diffusion_coefficient * swaps
-    return replace(
-        estimates,
-        diffusion_coefficients=diffusion_coefficients,
-        pooled=pooled,
-        free_diffusion_coefficient=free,
-    ), replace(
-        margins,
-        free_diffusion_coefficient=np.hypot(
-            margins.free_diffusion_coefficient * swaps, _SWAP_RELATIVE_MARGIN * (swaps - 1) * free
-        ),
-        diffusion_coefficients=np.hypot(
-            margins.diffusion_coefficients * factors,
-            _SWAP_RELATIVE_MARGIN * (factors - 1) * diffusion_coefficients,
-        ),
-        pooled=np.hypot(margins.pooled * swaps, _SWAP_RELATIVE_MARGIN * (swaps - 1) * pooled),
-    )
 
 
 def _localization_error(
@@ -348,59 +265,3 @@ def _with_states(
             positive_interval(values.shares, margins.shares), 1
         ).tolist(),
     )
-
-
-def _with_stability(
-    result: Diffusion,
-    hmm_fit: DiffusionHMMFit,
-    states: StateFit,
-    steps: LabelledSteps,
-    data: DiffusionData,
-) -> Diffusion:
-    """Compare parts of the data, and widen the intervals by as much as they disagree."""
-    step_time, is_bound = steps.frames_per_step * data.frame_time, states.values.is_bound > 0
-    by_state = hmm_fit.posterior.step_weights @ hmm_fit.membership.T
-
-    def linearized(name: str, weights: FloatArray) -> LinearizedResult:
-        value = float(np.ravel(getattr(states.values, name))[-1])
-        influence = states.influence[name] * (result.swap_correction or 1)
-        return LinearizedResult(value / step_time, influence / step_time, weights, steps)
-
-    # Slower states may well gather in places, so crowding is judged by the fastest alone.
-    fast = linearized("diffusion_coefficients", by_state[:, -1])
-    crowding = fast.check_over_crowding(D_OVER_CROWDING, data.trajectories)
-    if np.count_nonzero(~is_bound) > 1:
-        free = linearized("free_diffusion_coefficient", by_state @ ~is_bound)
-        time = free.check_over_time(D_OVER_TIME)
-        of_free, of_fastest = [time], [crowding]
-    else:
-        time = fast.check_over_time(D_OVER_TIME)
-        of_free = of_fastest = [time, crowding]
-    of_share = None
-    if is_bound.any() and not is_bound.all():
-        fraction, influence = states.values.bound_fraction, states.influence["bound_fraction"]
-        bound = LinearizedResult(float(fraction), influence, by_state.sum(axis=1), steps)
-        of_share = bound.check_over_time(BOUND_OVER_TIME, scale=1)
-    pooled, d_intervals = result.diffusion_coefficient, result.state_diffusion_coefficients_interval
-    assert result.state_diffusion_coefficients and result.state_shares
-    assert d_intervals and result.state_shares_interval
-    fastest = _widened_pair(result.state_diffusion_coefficients[-1], d_intervals[-1], *of_fastest)
-    shares = zip(result.state_shares, result.state_shares_interval, strict=True)
-    if share := widened(result.bound_fraction, of_share):
-        share = Estimate.of(share.value, share.interval and np.minimum(share.interval, 1))
-    return replace(
-        result,
-        diffusion_coefficient=widened(pooled, *of_free) if len(is_bound) == 1 else pooled,
-        free_diffusion_coefficient=widened(result.free_diffusion_coefficient, *of_free),
-        bound_fraction=share,
-        state_diffusion_coefficients_interval=[*d_intervals[:-1], fastest],
-        state_shares_interval=[_widened_pair(*each, of_share, limit=1) for each in shares],
-    ).with_checks(time, crowding, of_share)
-
-
-def _widened_pair(
-    value: float, interval: list[float], *checks: Check | None, limit: float = np.inf
-) -> list[float]:
-    """`widened`, for one entry of a list of results. The interval ends at `limit`."""
-    wider = widened(Estimate.of(value, interval), *checks)
-    return [min(end, limit) for end in wider.interval] if wider and wider.interval else interval

@@ -12,6 +12,7 @@ import scipy
 
 from ..base import DIFFUSION, FloatArray, InputError, IntArray, Note
 from ..settings import DiffusionSettings
+from ..stats import median
 from ..tracking import numeric_column
 from ._estimators import covariance_estimate, safe_divide
 from ._trajectories import TrajectoryTable
@@ -120,7 +121,7 @@ def spot_variances(tracks: pd.DataFrame, rows: IntArray) -> FloatArray | None:
     known = np.isfinite(precision) & (precision > 0)
     if not known.any():
         return None
-    capped = np.minimum(precision, _MAX_RELATIVE_PRECISION * np.median(precision[known])) / 1000
+    capped = np.minimum(precision, _MAX_RELATIVE_PRECISION * median(precision[known])) / 1000
     return safe_divide(np.where(known, capped**2, 0).sum(axis=0), known.sum(axis=0))
 
 

@@ -24,7 +24,8 @@ from ..imaging import CorrectedMovie
 from ..native import kernel
 from ._nearest_spots import SpotsByFrame
 from ._on_off import fit_on_off
-from ._visits import CROWDING_RADII, MAX_BLINK_FRAMES, Visits
+from ._sightings import CROWDING_RADII
+from ._visits import MAX_BLINK_FRAMES, Visits
 
 _STAGE = "Following faint molecules"
 _SURE_SIGNIFICANCE = 8.0  # standard errors: a molecule so bright is found in every frame
@@ -62,8 +63,8 @@ def missed_spots(
     )
     # A visit's first and last frames are partly lit, so the brighter of them and the middle counts.
     significance = np.zeros(len(xy))
-    for slots in visits.first, (visits.first + visits.last) // 2, visits.last:
-        spot, distance = detected.nearest(frames[slots], xy)
+    for times in visits.first, (visits.first + visits.last) // 2, visits.last:
+        spot, distance = detected.nearest(frames[times], xy)
         own_significance = np.where(distance <= radius, spots["significance"].to_numpy()[spot], 0)
         significance = np.fmax(significance, own_significance)
     faint = np.flatnonzero(significance < _SURE_SIGNIFICANCE)

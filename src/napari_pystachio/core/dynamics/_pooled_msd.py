@@ -1,41 +1,15 @@
-"""What the pooled estimates start from, and the paper's line through the ensemble MSD."""
+"""The pooled result of `method=classic`: the paper's line through the ensemble MSD."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from ..base import Estimate, FloatArray
-from ..settings import DiffusionSettings
-from ..stats import MAX_GROUPS, Bootstrap
+from ..stats import MAX_GROUPS
+from ._diffusion_data import DiffusionData
 from ._diffusion_result import Diffusion, diffusion_warnings
 from ._estimators import msd_line
-from ._measurement_model import MeasurementModel, spot_variances
-from ._step_series import StepSeries
-from ._trajectories import TrackPositions, TrajectoryTable, lag_sums
-
-
-@dataclass(frozen=True, eq=False)
-class DiffusionData:
-    """What every pooled estimate needs: one channel's trajectories, and how they were measured."""
-
-    trajectories: TrajectoryTable
-    bootstrap: Bootstrap
-    measurement: MeasurementModel
-    settings: DiffusionSettings
-
-    @property
-    def frame_time(self) -> float:
-        """In s."""
-        return self.trajectories.source.calibration.frame_time
-
-    def steps(self, positions: TrackPositions, radius: float | None) -> StepSeries:
-        """The HMM's input for some `positions` of these trajectories. `radius` is in µm."""
-        variances = spot_variances(self.trajectories.table, positions.table_rows)
-        if variances is None:
-            variances = np.ones(len(positions.table_rows))
-        return StepSeries.of(
-            positions, np.nan_to_num(variances / np.nanmean(variances), nan=1), radius
-        )
+from ._trajectories import lag_sums
 
 
 def pooled_msd_result(data: DiffusionData) -> Diffusion:

@@ -1,6 +1,6 @@
 """The residence step: how long immobile molecules stay, in a movie where they come and go.
 
-It decides whether the movie is of that kind, finds the visits (`_visits`, `_missed_spots`), and
+It decides whether the movie is of that kind, finds the visits (`_sightings`, `_visits`), and
 hands them to the fits of residence times (`_residence_result`) and of waits (`_waiting`).
 See docs/methods/residence.md.
 """
@@ -14,6 +14,7 @@ from ..base import BINDING, FloatArray, IntArray, Note, run_offsets, subsample_t
 from ..imaging import CorrectedMovie
 from ..localization import Spots
 from ..settings import ResidenceSettings, Settings
+from ..stats import median
 from ..steps import UNITS, step
 from ..tracking import Timeline, Tracks, is_excluded_frame
 from ._lifetimes import MIN_EVENTS
@@ -25,13 +26,13 @@ from ._residence_result import (
     no_residence_time,
     summarize_visits,
 )
+from ._sightings import find_sightings
 from ._sites import at_given_sites, find_sites
 from ._visits import (
     MIN_ARRIVALS_PER_RESIDENT,
     MIN_VISIT_FRAMES,
     SITE_RADIUS_UM,
     Visits,
-    find_sightings,
 )
 from ._waiting import with_waiting_times
 
@@ -71,11 +72,13 @@ class _LocatedVisits:
         cls, spots: pd.DataFrame, timeline: Timeline, radius: float, corrected: CorrectedMovie
     ) -> "_LocatedVisits":
         sightings = find_sightings(spots, timeline, radius, corrected)
-        first, last, previous, trusted, crowded, noticed = (
+        first, last, previous, trusted, crowded, detected = (
             sightings[name].to_numpy()
-            for name in ("first", "last", "previous", "trusted", "crowded", "noticed")
+            for name in ("first", "last", "previous", "trusted", "crowded", "first_detected")
         )
-        visits = Visits.of(timeline, (first, last), previous, trusted, crowded, noticed=noticed)
+        visits = Visits.of(
+            timeline, (first, last), previous, trusted, crowded, first_detected=detected
+        )
         totals = sightings[["n_spots", "x", "y", "after_absence"]].groupby(visits.owner).sum()
         counts = totals["n_spots"].to_numpy()
         xy, returns = totals[["x", "y"]].to_numpy(), totals["after_absence"].to_numpy()
@@ -187,7 +190,7 @@ def _find_visits(
         return TOO_FEW_VISITS
     sample = subsample_tracks(linked)
     steps, long_steps = (_squared_displacements(sample, lag) for lag in (1, _MSD_TEST_LAG))
-    wanders = len(long_steps) and np.median(long_steps) > _MAX_MSD_RATIO * np.median(steps)
+    wanders = len(long_steps) and median(long_steps) > _MAX_MSD_RATIO * median(steps)
     reach = radius * (_FAINT_STEP_RADII if expected and not wanders else _STILL_STEP_RADII)
     if np.count_nonzero(steps < reach**2) <= _MIN_IMMOBILE_SHARE * len(steps):
         return moving

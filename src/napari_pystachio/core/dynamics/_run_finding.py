@@ -17,10 +17,11 @@ See docs/methods/transport.md.
 from dataclasses import dataclass
 
 import numpy as np
-import numpy.typing as npt
 
 from ..base import BoolArray, FloatArray, IntArray, run_offsets
 from ..native import kernel
+from ..stats import median
+from ..tracking import ComplexArray
 
 _MAX_INFLATION = 1.5  # that of diffusion blurred over the whole frame
 _MIN_INFLATION = 0.6  # a still spot's is 0, but two steps must not make a run
@@ -32,8 +33,6 @@ _MAX_STRETCH_STEPS = 100  # limits the search; a run may chain many stretches
 _MAX_SHIFT = 4  # steps by which noise may misplace the end of a stretch
 _HEADING_STEPS = 10  # at each end of a stretch, which give its velocity there
 _PAUSE_Z_SCORE = 2.0  # by which progress must fall short of half speed to be a pause
-
-ComplexArray = npt.NDArray[np.complex128]
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,13 +120,13 @@ def label_runs(steps: ComplexArray, spans: FloatArray, owners: IntArray) -> tupl
 
     mean_square = (square[stops] - square[starts]) / (time[stops] - time[starts])
     directed = abs(paths.velocity(starts, stops)) ** 2
-    step_error = np.sqrt(max(np.median(mean_square - directed), 0) / 2)
+    step_error = np.sqrt(max(median(mean_square - directed), 0) / 2)
     # A still spot's errors can line up for a few steps, but do not take it far.
     distance = abs(position[stops] - position[starts])
     goes_far = distance >= min(np.sqrt(2 * _STRETCH_PENALTY) * step_error, distance.max())
     starts, stops = starts[goes_far], stops[goes_far]
     starts, stops = _with_exact_ends(paths, *_chained(paths, starts, stops, step_error))
-    straightness = min(np.median(directed / mean_square), _MAX_STRAIGHTNESS)
+    straightness = min(median(directed / mean_square), _MAX_STRAIGHTNESS)
     return _labels(starts, stops, len(steps)), _min_steps(straightness, inflation)
 
 

@@ -17,8 +17,8 @@ import scipy
 from ..base import BoolArray, Float32Array, FloatArray, IntArray, Progress
 from ..native import kernel
 from ..stats import UPPER_QUANTILE
+from ._diffusion_data import DiffusionData
 from ._fractional_brownian import EXPONENTS, MAX_ORDER, FBMGrid, ScaledSteps, fit_fbm_grid
-from ._pooled_msd import DiffusionData
 
 MOTION_TYPES = ("still", "confined", "free", "directed")
 MIN_SEGMENTED_SPOTS = 20  # a shorter trajectory shows neither a change nor an exponent

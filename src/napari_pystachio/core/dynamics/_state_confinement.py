@@ -7,9 +7,9 @@ import numpy as np
 from ..base import STATE_SHARES, Check, CheckSpec, FloatArray, Note
 from ..stats import check_curve
 from ._confinement import Confinement, measure_confinement
+from ._diffusion_data import DiffusionData
 from ._diffusion_result import LATERAL_COEFFICIENTS, Diffusion
 from ._labelled_steps import LabelledSteps
-from ._pooled_msd import DiffusionData
 from ._state_estimates import MAX_BOUND_D
 from ._stretches import Stretches, msd_weights
 

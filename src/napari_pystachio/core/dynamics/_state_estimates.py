@@ -10,8 +10,9 @@ import numpy as np
 
 from ..base import BoolArray, FloatArray
 from ..stats import SandwichCovariance, lump_states
-from ._diffusion_hmm import DiffusionParameters, DiffusionPosterior
+from ._diffusion_hmm import DiffusionPosterior
 from ._diffusion_hmm_fit import MIN_MOTION_FRACTION, DiffusionHMMFit
+from ._diffusion_parameters import DiffusionParameters
 from ._measurement_model import share_in_focus, share_linked, truncated_variance_ratio
 
 MAX_BOUND_D = 0.15  # µm²/s: chromatin and the cytoskeleton move more slowly, and solutes faster

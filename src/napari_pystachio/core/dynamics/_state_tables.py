@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from ..base import FloatArray
+from ._diffusion_data import DiffusionData
 from ._diffusion_hmm_fit import DiffusionHMMFit
 from ._diffusion_result import Diffusion
 from ._estimators import safe_divide
 from ._measurement_model import share_linked
-from ._pooled_msd import DiffusionData
 from ._step_series import SPAN, StepSeries
 
 _JUMP_BINS = 50  # of the histogram of jump lengths

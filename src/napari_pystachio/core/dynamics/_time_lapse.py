@@ -16,10 +16,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..base import CheckSpec, Estimate, InputError, Note, Result
+from ..base import CheckSpec, Estimate, InputError, Note
 from ..stats import DwellTimes, check_dwell_counts
 from ._lifetimes import MIN_EVENTS, Lifetimes, stored_dwells, survival_table
-from ._residence_result import RESIDENCE_FIT, lifetime_fields
+from ._residence_result import RESIDENCE_FIT, Residence, lifetime_fields
 
 _MIN_INTERVAL_RATIO = 2.0  # longest to shortest; less hardly changes the rate of bleaching
 _MAX_INTERVAL_WIDTH = 10.0  # high over low end, beyond which not even the magnitude is known
@@ -38,8 +38,8 @@ TIME_LAPSE_FIT = CheckSpec(
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class TimeLapse(Result):
-    """The joint fit of a time-lapse series. Fields that `Residence` also has mean the same.
+class TimeLapse(Residence):
+    """The joint fit of a time-lapse series. It has no visits, sites or waits of its own.
 
     Attributes
     ----------
@@ -49,18 +49,7 @@ class TimeLapse(Result):
         `frame_interval_s`, `time_s`, the Kaplan-Meier `survival`, and the `fit`.
     """
 
-    residence_time_s: Estimate | None = None
     bleaching_per_frame: Estimate | None = None
-    residence_model: str | None = None
-    residence_times_s: list[float | None] | None = None
-    residence_times_s_interval: list[tuple[float, float] | None] | None = None
-    residence_shares: list[float | None] | None = None
-    residence_shares_interval: list[tuple[float, float] | None] | None = None
-    residence_shapes: list[float] | None = None
-    residence_range_s: list[float] | None = None
-    residence_extrapolated_share: float | None = None
-    n_visits: int | None = None
-    survival: pd.DataFrame | None = None
 
 
 def fit_time_lapse(

@@ -1,30 +1,24 @@
 """Finding the visits of immobile molecules to their sites, with blinks bridged.
 
-A *sighting* is an unbroken series of spots at one site. A *visit* is one molecule's stay: one or
-more sightings, separated by blinks. The dark times after sightings are fitted with two
-exponentials, a fast one for blinks and a slow one for new arrivals, and a dark time is bridged if a
-blink is the likelier cause. See docs/methods/residence.md.
+A *visit* is one molecule's stay: one or more `_sightings`, separated by blinks. The dark times
+after sightings are fitted with two exponentials, a fast one for blinks and a slow one for new
+arrivals, and a dark time is bridged if a blink is the likelier cause.
+See docs/methods/residence.md.
 """
 
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
 import numpy.typing as npt
 import pandas as pd
 
 from ..base import BoolArray, FloatArray, IntArray
-from ..imaging import CorrectedMovie
 from ..stats import DwellTimes, fit_biexponential
 from ..tracking import (
-    LinkableSpots,
     Timeline,
     chain_heads,
-    is_excluded_frame,
-    link_stationary,
 )
 from ._lifetimes import Lifetimes, bound_columns
-from ._nearest_spots import SpotsByFrame
 
 SITE_RADIUS_UM = 0.25  # about the diffraction limit: nearer molecules are seen as one
 MIN_VISIT_FRAMES = 3  # noise and passing molecules make shorter visits
@@ -34,16 +28,12 @@ _MAX_MEAN_BLINK_FRAMES = 10.0  # a longer mean absence is a departure
 _BLINK_RATES = (1 / _MAX_MEAN_BLINK_FRAMES, 5.0)  # bounds on the rate of return, per frame
 _LANDING_RATES = (1e-6, 1 / _MAX_MEAN_BLINK_FRAMES)  # likewise, of a new molecule's arrival
 _MAX_UNBRIDGED_BLINKS = 2e-3  # per departure
-CROWDING_RADII = 2.0  # site radii within which spots merge, split and are confused
-_STRIP_MARGIN_RADII = 4.0  # on either side of a strip: further than immobile spots stray
-_SPOTS_IN_A_STRIP = 500_000  # limits memory
-_STRIP_SAMPLE_STRIDE = 101  # every so many spots are used to place the strips
 _LEADING_COLUMNS = ["x", "y", "first_frame", "last_frame", "n_spots"]
 
 
 @dataclass(frozen=True, eq=False)
 class Visits:
-    """Sightings joined into visits. Times are slots of the `timeline`: indices of valid frames.
+    """Sightings joined into visits. Times are valid frame indices of the `timeline`.
 
     Attributes
     ----------
@@ -51,13 +41,13 @@ class Visits:
     owner : (n_sightings,) int
         The visit to which each sighting belongs.
     first, last : (n_visits,) int
-        The slots in which a visit is first and last seen.
-    noticed : (n_visits,) int
-        The slot in which it is first detected. A faint one may be traced back from there.
+        The frames in which a visit is first and last seen.
+    first_detected : (n_visits,) int
+        The frame in which it is first detected. A faint one may be traced back from there.
     censored_from : (n_visits,) int
-        The slot from which the movie's end or a neighbour would hide a departure.
+        The frame from which the movie's end or a neighbour would hide a departure.
     gap : int
-        The longest dark time that is bridged, in slots.
+        The longest dark time that is bridged, in frames.
     p_no_newcomer : float
         The probability that no other molecule arrives within `gap`, and so hides a departure.
     """
@@ -66,7 +56,7 @@ class Visits:
     owner: IntArray
     first: IntArray
     last: IntArray
-    noticed: IntArray
+    first_detected: IntArray
     censored_from: IntArray
     gap: int
     p_no_newcomer: float
@@ -75,12 +65,12 @@ class Visits:
     def of(
         cls,
         timeline: Timeline,
-        slots: tuple[IntArray, IntArray],
+        ends: tuple[IntArray, IntArray],
         previous: IntArray,
         trusted: BoolArray,
         crowded: BoolArray | None = None,
         *,
-        noticed: IntArray | None = None,
+        first_detected: IntArray | None = None,
         last_watched: IntArray | None = None,
     ) -> "Visits":
         """Join sightings across blinks.
@@ -88,20 +78,20 @@ class Visits:
         Parameters
         ----------
         timeline : Timeline
-        slots : two (n_sightings,) int
-            The first and the last slot of each sighting.
+        ends : two (n_sightings,) int
+            The first and the last frame of each sighting.
         previous : (n_sightings,) int
             The preceding sighting at the same site, or -1.
         trusted : (n_sightings,) bool
             Those that are surely not noise. Blinking is fitted to the dark times after them.
         crowded : (n_sightings,) bool, optional
             Those with a close neighbour. A visit is censored at its first such sighting.
-        noticed : (n_sightings,) int, optional
-            The first slot in which the detector found each; by default, its first.
+        first_detected : (n_sightings,) int, optional
+            The first frame in which the detector found each; by default, its first.
         last_watched : (n_sightings,) int, optional
-            The last slot in which its site is recorded; by default, the timeline's.
+            The last frame in which its site is recorded; by default, the timeline's.
         """
-        first, last = slots
+        first, last = ends
         gaps = np.where(previous >= 0, first - last[previous] - 1, np.inf)
         dark = np.full(len(first) + 1, np.inf)
         dark[previous] = gaps
@@ -109,15 +99,15 @@ class Visits:
             len(timeline.frames) - 1 if last_watched is None else last_watched, len(first)
         )
         watched = np.minimum(final - 1 - last, MAX_BLINK_FRAMES)
-        ends = trusted & (dark[:-1] > 0) & (watched > 0)
-        gap, landing = _longest_blink(dark[:-1][ends], watched[ends])
+        departs = trusted & (dark[:-1] > 0) & (watched > 0)
+        gap, landing = _longest_blink(dark[:-1][departs], watched[departs])
         heads, owner = np.unique(
             chain_heads(np.where(gaps <= gap, previous, -1)), return_inverse=True
         )
         lasts = last[heads]
         np.maximum.at(lasts, owner, last)
         until, entered = final[heads] - gap, np.full(len(heads), len(timeline.frames))
-        np.minimum.at(entered, owner, first if noticed is None else noticed)
+        np.minimum.at(entered, owner, first if first_detected is None else first_detected)
         if crowded is not None:
             np.minimum.at(until, owner[crowded], first[crowded])
         p_no_newcomer = float(np.exp(-landing * gap))
@@ -153,8 +143,8 @@ class Visits:
         return chosen & ~self.cut_at_start & watched
 
     def _entry(self, min_frames: int) -> IntArray:
-        """(n_visits,) the slot that each had to reach in order to be counted."""
-        return np.maximum(self.first + min_frames - 1, self.noticed)
+        """(n_visits,) the frame that each had to reach in order to be counted."""
+        return np.maximum(self.first + min_frames - 1, self.first_detected)
 
     def dwells(self, chosen: BoolArray, min_frames: int, frame_time: float) -> DwellTimes:
         """The durations in s of the `fitted` visits, truncated where each came to count.
@@ -167,7 +157,7 @@ class Visits:
         begun = ticks[self.first[kept]] - self.timeline.interval / 2
         bounds = self._entry(min_frames), last, np.where(self.cut_at_end, -1, last + 1)
         unit = frame_time * self.p_no_newcomer
-        return DwellTimes(*(unit * (ticks[slots[kept]] - begun) for slots in bounds))
+        return DwellTimes(*(unit * (ticks[bound[kept]] - begun) for bound in bounds))
 
     def table(self, chosen: BoolArray, frame_time: float, **columns: npt.ArrayLike) -> pd.DataFrame:
         """The table `visits`, with the (n_visits,) `columns`, for those that are `chosen`."""
@@ -215,7 +205,7 @@ def measure_lifetimes(
 
 
 def _longest_blink(dark: FloatArray, watched: FloatArray) -> tuple[int, float]:
-    """The longest dark time that is likelier a blink than an arrival, and the arrivals per slot."""
+    """The longest dark time that is likelier a blink than an arrival, and arrivals per frame."""
     returned = dark <= watched
     if not returned.any():
         return 0, 0.0
@@ -228,84 +218,3 @@ def _longest_blink(dark: FloatArray, watched: FloatArray) -> tuple[int, float]:
     blinks, landings = -np.diff(longer)
     worth = (blinks > landings) & (longer[0, :-1] > _MAX_UNBRIDGED_BLINKS * fit.shares[1])
     return int(worth.sum()), float(fit.rates[1])
-
-
-def find_sightings(
-    spots: pd.DataFrame, timeline: Timeline, radius: float, corrected: CorrectedMovie
-) -> pd.DataFrame:
-    """Join spots into sightings, in overlapping strips of the field to limit memory.
-
-    A sighting is an unbroken series of spots within `radius` px. It is split where it gains or
-    loses a close neighbour.
-
-    Returns
-    -------
-    DataFrame
-        A row per sighting: its `first` and `last` slots; `n_spots`; the sums of their `x` and `y`;
-        the row of the `previous` sighting at the site, or -1; whether it comes `after_absence`;
-        the slot in which it was `noticed`, at its first spot that is not marked as `missed`;
-        whether it is `crowded`; and whether it is `trusted`, which means that it is not crowded
-        and its last spot directly follows another.
-    """
-    x, strips = spots["x"].to_numpy(), len(spots) // _SPOTS_IN_A_STRIP + 1
-    cuts = (
-        np.nanquantile(x[::_STRIP_SAMPLE_STRIDE], np.arange(1, strips) / strips)
-        if strips > 1
-        else []
-    )
-    spots = spots.filter(items=["frame", "x", "y", "cell", "z_um", "precision_z", "missed"])
-    parts, rows = [], 0
-    for low, high in pairwise([-np.inf, *cuts, np.inf]):
-        strip = spots[
-            (x >= low - _STRIP_MARGIN_RADII * radius) & (x < high + _STRIP_MARGIN_RADII * radius)
-        ]
-        strip = strip[
-            strip["y"].notna()
-            & ~is_excluded_frame(strip["frame"].to_numpy(), corrected.frame_status)
-        ]
-        linkable, order = LinkableSpots.of(strip, timeline, corrected.calibration.pixel_size)
-        previous = link_stationary(linkable, radius, MAX_BLINK_FRAMES, corrected.progress)
-        places = linkable.valid_frame_index, linkable.position.view(float).reshape(-1, 2)
-        neighbours = SpotsByFrame(*places, CROWDING_RADII * radius)
-        crowded = neighbours.nearest(*places, np.arange(linkable.size))[0] >= 0
-        missed = strip["missed"].to_numpy()[order] if "missed" in strip else False
-        noticed = np.where(missed, len(timeline.frames), linkable.valid_frame_index)
-        origin = linkable.position.real[chain_heads(previous)]
-        parts.append(
-            _sightings(
-                linkable, previous, crowded, noticed, (origin >= low) & (origin < high), rows
-            )
-        )
-        rows += len(parts[-1])
-    return pd.concat(parts, ignore_index=True)
-
-
-def _sightings(
-    linkable: LinkableSpots,
-    previous: IntArray,
-    crowded: BoolArray,
-    noticed: IntArray,
-    own: BoolArray,
-    offset: int,
-) -> pd.DataFrame:
-    """The sightings of the spots that are this strip's `own`, numbered from `offset`."""
-    steady = (previous >= 0) & (
-        linkable.valid_frame_index - linkable.valid_frame_index[previous] == 1
-    )
-    goes_on = steady & (crowded == crowded[previous])
-    begins = ~goes_on & own
-    sighting = (np.cumsum(begins) - 1)[chain_heads(np.where(goes_on, previous, -1))]
-    heads, counts = np.flatnonzero(begins), np.bincount(sighting[own])
-    columns = {
-        "first": linkable.valid_frame_index[heads],
-        "last": linkable.valid_frame_index[heads] + counts - 1,
-        "noticed": pd.Series(noticed[own]).groupby(sighting[own]).min().to_numpy(),
-        "n_spots": counts,
-        "x": np.bincount(sighting[own], linkable.position.real[own]),
-        "y": np.bincount(sighting[own], linkable.position.imag[own]),
-        "previous": np.where(previous[heads] >= 0, offset + sighting[previous[heads]], -1),
-        "after_absence": (previous[heads] >= 0) & ~steady[heads],
-        "crowded": crowded[heads],
-        "trusted": ((counts > 1) | steady[heads]) & ~crowded[heads],
-    }
-    return pd.DataFrame(columns)

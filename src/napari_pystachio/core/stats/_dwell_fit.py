@@ -17,7 +17,7 @@ from ..base import Estimate, FloatArray
 from ._dwell_times import DwellDistribution, DwellTimes
 from ._intervals import LOWER_QUANTILE, UPPER_QUANTILE
 
-MAX_COMPONENTS = 5  # exponentials; each needs most of a decade of times to itself
+_MAX_COMPONENTS = 5  # exponentials; each needs most of a decade of times to itself
 _MIN_RATE_RATIO = 2.0  # between two components; closer rates are one rate with scatter
 _MIN_RELATIVE_RATE = 1e-3  # in units of one over the longest dwell
 _MAX_SHAPE = 1000.0  # a peak whose width is 3 % of its mean
@@ -149,14 +149,7 @@ class DwellFit:
         return float(best.shares @ beyond / best.mean)
 
 
-def fit_dwell_times(
-    dwells: DwellTimes,
-    max_rate: float,
-    *,
-    max_components: int = MAX_COMPONENTS,
-    peaked: bool = True,
-    fit_loss: bool = False,
-) -> DwellFit:
+def fit_dwell_times(dwells: DwellTimes, max_rate: float, *, fit_loss: bool = False) -> DwellFit:
     """Fit the distribution that the Bayesian information criterion favours.
 
     Parameters
@@ -166,10 +159,6 @@ def fit_dwell_times(
     max_rate : float
         The fastest rate that a component of a mixture may have, usually one per frame. A faster
         one would turn a few brief dwells into any number of unseen ones.
-    max_components : int
-        The most exponentials to try.
-    peaked : bool
-        Whether to try peaked distributions.
     fit_loss : bool
         Whether the dwells' `loss_rate` is known only up to a common factor, which is then fitted.
         That needs dwells with different rates of loss.
@@ -177,7 +166,7 @@ def fit_dwell_times(
     fits = [fit_exponential(dwells, fit_loss=fit_loss)]
     slowest = _MIN_RELATIVE_RATE / dwells.durations.max()
     limits = min(slowest, max_rate), max_rate
-    for _ in range(max_components - 1):
+    for _ in range(_MAX_COMPONENTS - 1):
         larger = _with_another_exponential(fits[-1], limits)
         rates = larger.best.rates + larger._family.offset
         if (rates[:-1] < _MIN_RATE_RATIO * rates[1:]).any():
@@ -185,8 +174,7 @@ def fit_dwell_times(
         fits.append(larger)
         if larger.bic >= fits[-2].bic:
             break
-    if peaked:
-        fits += _peaked_fits(fits[0], limits, with_exponential=max_components > 1)
+    fits += _peaked_fits(fits[0], limits)
     best, *others = sorted(fits, key=lambda fit: fit.bic)
     return replace(best, _rivals=tuple(fit for fit in others if fit.bic < best.bic + _RIVAL_BIC))
 
@@ -229,19 +217,16 @@ def _with_another_exponential(fit: DwellFit, limits: tuple[float, float]) -> Dwe
     return replace(larger, _parameters=ordered)
 
 
-def _peaked_fits(
-    single: DwellFit, limits: tuple[float, float], *, with_exponential: bool
-) -> Iterator[DwellFit]:
+def _peaked_fits(single: DwellFit, limits: tuple[float, float]) -> Iterator[DwellFit]:
     """A gamma distribution, and the same beside an exponential."""
     dwells, loss = single.dwells, single._parameters[1:]
     family, rate = replace(single._family, peaked=True), 1 / dwells.durations.mean()
     peak_limits = limits[0], max(limits[1], rate)
     yield _maximize(dwells, family, [np.r_[np.log([rate, 2]), loss]], [peak_limits])
-    if with_exponential:
-        # The exponential may be the briefer part, the longer, or a background under a sharp peak.
-        starts = (4, 0.7, 1, 4), (0.5, 1.5, 0.3, 4), (1, 0.7, 1, 20)
-        guesses = [np.r_[np.log([a * rate, b * rate, *rest]), loss] for a, b, *rest in starts]
-        yield _maximize(dwells, replace(family, n_components=2), guesses, [limits, peak_limits])
+    # The exponential may be the briefer part, the longer, or a background under a sharp peak.
+    starts = (4, 0.7, 1, 4), (0.5, 1.5, 0.3, 4), (1, 0.7, 1, 20)
+    guesses = [np.r_[np.log([a * rate, b * rate, *rest]), loss] for a, b, *rest in starts]
+    yield _maximize(dwells, replace(family, n_components=2), guesses, [limits, peak_limits])
 
 
 def _maximize(

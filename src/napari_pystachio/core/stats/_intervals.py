@@ -1,4 +1,4 @@
-"""95 % confidence intervals: Student's t, percentile, log-normal, sandwich and bootstrap.
+"""95 % confidence intervals: Student's t, percentile, binomial, sandwich and bootstrap.
 
 Steps of one molecule are correlated, so the sandwich estimator and the bootstrap work on
 independent groups of rows, usually tracks. Groups of sizes n count as (Σn)² / Σn² effective ones.
@@ -173,11 +173,6 @@ class Bootstrap:
         # Student's t, because few groups understate their own spread.
         effective_groups = max(self.steps.sum() ** 2 / (self.steps**2).sum(), 2)
         return t_quantile(effective_groups) * np.sqrt(effective_groups / (effective_groups - 1))
-
-    def margin_of_total(self, parts: FloatArray) -> float:
-        """The half-width of the 95 % interval of the sum of (n_groups,) `parts`, in closed form."""
-        used = parts[self.steps > 0]
-        return float(self.critical_value * np.sqrt(len(used) * used.var()))
 
     def margin(self, estimates: FloatArray) -> float:
         """The half-width of the 95 % interval, from the (n_draws,) estimates of the draws."""

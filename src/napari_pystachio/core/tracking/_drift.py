@@ -45,11 +45,13 @@ def correct_drift(
     frames, frame_indices = np.unique(tracks["frame"].to_numpy(np.int64), return_inverse=True)
     track_index = pd.factorize(tracks["trajectory"])[0]
     points = (
-        tracks[["x", "y"]].assign(trajectory=track_index, slot=frame_indices).reset_index(drop=True)
+        tracks[["x", "y"]]
+        .assign(trajectory=track_index, frame_index=frame_indices)
+        .reset_index(drop=True)
     )
     moves = points.diff()
-    steps = moves[(moves["trajectory"] == 0) & (moves["slot"] == 1)][["x", "y"]].dropna()
-    steps = steps.join(points[["trajectory", "slot"]])
+    steps = moves[(moves["trajectory"] == 0) & (moves["frame_index"] == 1)][["x", "y"]].dropna()
+    steps = steps.join(points[["trajectory", "frame_index"]])
     if source == "fiducials":
         lengths = steps.groupby("trajectory")["x"].transform("size")
         steps = steps[lengths >= _MIN_FIDUCIAL_PRESENCE * (len(frames) - 1)]
@@ -71,7 +73,7 @@ def correct_drift(
         still = scatter <= _MAX_FIDUCIAL_SCATTER * scatter.min()
         steps, scatter = steps[still], scatter[still]
     # One weight for a whole track, so that its localization errors cancel along it.
-    weights, indices = 1 / scatter.to_numpy(), steps["slot"].to_numpy()
+    weights, indices = 1 / scatter.to_numpy(), steps["frame_index"].to_numpy()
     count, durations = (
         len(frames),
         np.diff(timeline.ticks[timeline.valid_frame_indices(frames)], prepend=0),
@@ -95,7 +97,7 @@ def correct_drift(
 def _scatter_of_tracks(steps: pd.DataFrame, prior_steps: int) -> pd.Series:
     """For each step, its track's mean squared step about the frame's median one."""
     xy = steps[["x", "y"]]
-    by_frame = xy.groupby(steps["slot"])
+    by_frame = xy.groupby(steps["frame_index"])
     # The median of one or two steps says nothing about which of them is still.
     common = by_frame.transform("median").where(by_frame.transform("count") > 2, xy.mean(), axis=1)
     squared_lengths = ((xy - common) ** 2).sum(axis=1)

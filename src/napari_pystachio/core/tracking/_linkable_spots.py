@@ -8,6 +8,7 @@ import numpy.typing as npt
 import pandas as pd
 
 from ..base import FloatArray, IntArray
+from ..stats import median
 from ._timeline import Timeline
 
 ComplexArray = npt.NDArray[np.complex128]  # vectors in the image plane, as x + iy
@@ -98,7 +99,7 @@ class LinkableSpots:
     @cached_property
     def median_variance(self) -> float:
         """The typical localization variance along one axis, in px²."""
-        return float(np.median(self.variance))
+        return median(self.variance)
 
     def rows_of(self, first: int, stop: int) -> IntArray:
         """Return the rows whose valid frame index is in ``range(first, stop)``."""

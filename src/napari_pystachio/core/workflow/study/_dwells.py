@@ -10,7 +10,6 @@ from ...dynamics import (
     Residence,
     ResidenceOfTraces,
     Runs,
-    TimeLapse,
     fit_time_lapse,
     pool_runs,
     pool_visits,
@@ -68,7 +67,6 @@ class ResidenceAssay(Assay):
             None in bleaching and span[1] >= _MIN_TIME_LAPSE_RATIO * span[0] and _lit_alike(samples)
         )
         series = whole.model if whole else span if is_series else None
-        result: Residence | TimeLapse
         if not series:
             result = pool_visits(visits, bleaching, checks=checks)
         elif not np.allclose(span, series, _SAME_INTERVAL):
