@@ -21,7 +21,7 @@ from ..settings import Settings
 from ..stats import check_recovery
 from ..tracking import link_spots
 from ._diffusion_result import LATERAL_COEFFICIENTS
-from ._nearest_spots import SpotsByFrame
+from ._nearest_spots import NearestSpots
 
 _MIN_SMEAR = 0.1  # the smear's variance over the PSF's; less costs about 1 % of D
 _N_ADDED = 800  # molecules, which give the share of D that is recovered to about 3 %
@@ -126,7 +126,7 @@ class DiffusionRecovery:
         every = np.repeat(np.arange(len(paths)), _LIFETIME)
         linkable = (np.diff(every) == 0) & alone[1:] & alone[:-1] & (true_steps < self.radius)
         seen_frames, seen_xy = linked["frame"].to_numpy(), linked[["x", "y"]].to_numpy(float)
-        source = SpotsByFrame(frames.ravel(), true_xy, reach).nearest(seen_frames, seen_xy)[0]
+        source = NearestSpots(frames.ravel(), true_xy, reach).nearest(seen_frames, seen_xy)[0]
         molecule = np.where((source >= 0) & alone[source], every[source], -1)
 
         # A step counts if both of its spots show the same added molecule.
@@ -195,7 +195,7 @@ class DiffusionRecovery:
     def _is_alone(self, frames: IntArray, xy: FloatArray, distance: float) -> BoolArray:
         """(n,) whether no real spot and no other added molecule is within `distance` of each."""
         real = self.spots["frame"].between(frames.min(), frames.max()).to_numpy()
-        everything = SpotsByFrame(
+        everything = NearestSpots(
             np.append(frames, self.spots["frame"].to_numpy()[real]),
             np.vstack([xy, self.spots.loc[real, ["x", "y"]].to_numpy(float)]),
             distance,

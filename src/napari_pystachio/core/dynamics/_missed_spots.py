@@ -22,7 +22,7 @@ from ..base import (
 )
 from ..imaging import CorrectedMovie
 from ..native import kernel
-from ._nearest_spots import SpotsByFrame
+from ._nearest_spots import NearestSpots
 from ._on_off import fit_on_off
 from ._sightings import CROWDING_RADII
 from ._visits import MAX_BLINK_FRAMES, Visits
@@ -58,7 +58,7 @@ def missed_spots(
     if corrected.movie is None or not {"significance", "widthx"} <= set(spots):
         return None
     frames = visits.timeline.frames
-    detected = SpotsByFrame(
+    detected = NearestSpots(
         spots["frame"].to_numpy(), spots[["x", "y"]].to_numpy(float), CROWDING_RADII * radius
     )
     # A visit's first and last frames are partly lit, so the brighter of them and the middle counts.

@@ -10,7 +10,7 @@ from ..base import FloatArray, IntArray
 from ..native import kernel
 
 
-class SpotsByFrame:
+class NearestSpots:
     """Spots that are sorted for many searches.
 
     Parameters

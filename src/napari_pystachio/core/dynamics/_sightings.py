@@ -17,7 +17,7 @@ from ..tracking import (
     is_excluded_frame,
     link_stationary,
 )
-from ._nearest_spots import SpotsByFrame
+from ._nearest_spots import NearestSpots
 from ._visits import MAX_BLINK_FRAMES
 
 CROWDING_RADII = 2.0  # site radii within which spots merge, split and are confused
@@ -62,7 +62,7 @@ def find_sightings(
         linkable, order = LinkableSpots.of(strip, timeline, corrected.calibration.pixel_size)
         previous = link_stationary(linkable, radius, MAX_BLINK_FRAMES, corrected.progress)
         places = linkable.valid_frame_index, linkable.position.view(float).reshape(-1, 2)
-        neighbours = SpotsByFrame(*places, CROWDING_RADII * radius)
+        neighbours = NearestSpots(*places, CROWDING_RADII * radius)
         crowded = neighbours.nearest(*places, np.arange(linkable.size))[0] >= 0
         missed = strip["missed"].to_numpy()[order] if "missed" in strip else False
         first_detected = np.where(missed, len(timeline.frames), linkable.valid_frame_index)

@@ -28,7 +28,7 @@ from ..imaging import Source
 from ..native import kernel
 from ..stats import resampling_groups
 from ..tracking import numeric_column
-from ._nearest_spots import SpotsByFrame
+from ._nearest_spots import NearestSpots
 
 # The columns of `step_sums`.
 STEPS, FRAMES, SQUARES, PAIRS, PRODUCTS = range(5)
@@ -216,7 +216,7 @@ class TrajectoryTable(Ragged):
         nearest = np.full(len(positions.frame), np.inf)
         for block in self.blocks("Measuring diffusion"):
             own_rows = positions.table_rows - block.table_rows[:1].sum()
-            spots = SpotsByFrame(block.frame, block.xy, radius)
+            spots = NearestSpots(block.frame, block.xy, radius)
             nearest = np.minimum(nearest, spots.nearest(positions.frame, positions.xy, own_rows)[1])
         return nearest
 
