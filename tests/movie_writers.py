@@ -98,7 +98,8 @@ def write_video(path, pixels, codec="rawvideo", form="gray", **options):
     av = pytest.importorskip("av")
     with av.open(str(path), "w") as container:
         stream = container.add_stream(codec, rate=25, options=options)
-        stream.height, stream.width, stream.pix_fmt = *pixels.shape[1:3], form
+        coder = stream.codec_context
+        coder.height, coder.width, coder.pix_fmt = *pixels.shape[1:3], form
         for frame in pixels.astype("u1"):
             image = av.VideoFrame.from_ndarray(frame, "gray" if frame.ndim == 2 else "rgb24")
             container.mux(stream.encode(image))
