@@ -31,7 +31,7 @@ from ._table_inputs import from_table
 _PSF_WIDTH, _NOISE_SD, _OFFSET = 1.3, 20.0, 500.0  # px, counts and counts
 _ERROR = 0.15  # px; of the positions
 _SMALL = {"frame_size": 96, "num_frames": 40, "num_spots": 20, "seed": 0, "num_procs": 1}
-_SMALL |= {"spot_width": _PSF_WIDTH, "bg_std": _NOISE_SD, "bg_mean": _OFFSET}
+_OPTICS = {"spot_width": _PSF_WIDTH, "bg_std": _NOISE_SD, "bg_mean": _OFFSET}
 _SPLIT = {"channel_split": "Vertical", "frame_size": (192, 96)}
 _CELLS = {"preset": "glowing bacteria", "num_spots": 2}
 # The keys of each stage's movie and its analysis.
@@ -51,7 +51,8 @@ _SAMPLES: dict[str, dict[str, Any]] = {
 def rehearse(stage: str) -> None:
     """Run one of `STAGES`, and record that it is cached. No other run may be under way."""
     experiment = stage if stage in EXPERIMENTS else None
-    settings, progress = Settings(**_SMALL | _SAMPLES[stage], experiment=experiment), Progress()
+    settings = Settings(**_SMALL | _SAMPLES[stage], **_OPTICS, experiment=experiment)
+    progress = Progress()
     made = simulate(settings.simulation, progress)
     inputs = Inputs(as_movie(made.movie), mask=made.mask)
     if stage == Spots.STEP:
@@ -108,4 +109,5 @@ def _rehearse_all(stages: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    _rehearse_all(sys.argv[1:] or list(STAGES))
+    # Continuous integration runs the two halves side by side.
+    _rehearse_all({"detection": [*STAGES[:1]], "later": [*STAGES[1:]]}[sys.argv[1]])
