@@ -9,10 +9,8 @@ SAMPLE_BOUND_FRACTIONS = {"control": 0.6, "drug": 0.35}
 SAMPLE_STUDY_KEYS = {"experiment": "tracking", "exposure_time": 0.002}  # for its analysis
 
 _N_DAYS, _N_CELLS = 3, 3
-_DAY_SD, _CELL_SD = (
-    0.05,
-    0.03,
-)  # of the bound fraction; a day's departure is that of both conditions
+# Standard deviations of the bound fraction. A day's deviation is shared by both conditions.
+_DAY_SD, _CELL_SD = 0.05, 0.03
 _DEFOCUSED, _DEFOCUSED_WIDTH = ("drug", 2, 3), 1.9  # condition, day and cell; px
 _MOVIE = {"preset": "bound and free", "frame_size": (128, 128), "num_frames": 120, "num_spots": 14}
 

@@ -208,10 +208,8 @@ def with_track_scores(
     gain = np.bincount(pair_of, gate - near.distance, len(pairs)) - gate * overhang
     paired = solve_assignment(x, y, gain)
 
-    distance_saved, empty_distance = (
-        gain[paired].sum(),
-        gate * true_length,
-    )  # d(X,∅) − d(X,Y), and d(X,∅)
+    distance_saved = gain[paired].sum()  # d(X,∅) − d(X,Y)
+    empty_distance = gate * true_length  # d(X,∅)
     spurious = gate * (lengths.sum() - lengths[y[paired]].sum())
     matched = np.bincount(pair_of, minlength=len(pairs))[paired].sum()
     scores = replace(

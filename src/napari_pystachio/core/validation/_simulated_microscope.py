@@ -168,8 +168,8 @@ class SimulatedCamera:
             maps = [
                 maps[0] + _OFFSET_SD * settings.bg_std * offset,
                 maps[1] * (1 + _GAIN_SD * gain),
-                maps[2]
-                * np.exp(_LOG_READ_NOISE_SD * noise - _LOG_READ_NOISE_SD**2),  # keeps the RMS
+                # The second term keeps the root mean square.
+                maps[2] * np.exp(_LOG_READ_NOISE_SD * noise - _LOG_READ_NOISE_SD**2),
             ]
         self._offset, self._gain, self._noise = (np.broadcast_to(item, plan.shape) for item in maps)
 

@@ -82,13 +82,13 @@ class SimulatedCells:
     angles : (n_cells,) float
         Of the axes, in radians.
     radius, half_axis : float
-        The radius, and half the length of the cylindrical part, in px.
+        The radius, and half the length of the cylindrical part (0 for a sphere), in px.
     """
 
     centres: ComplexArray
     angles: FloatArray
     radius: float
-    half_axis: float  # 0 for a sphere
+    half_axis: float
 
     @property
     def count(self) -> int:
@@ -210,12 +210,8 @@ class RandomWalkers:
         compartments: IntArray,
         rng: np.random.Generator,
     ) -> None:
-        self._states, self._space, self._compartments, self._rng = (
-            plan.states,
-            space,
-            compartments,
-            rng,
-        )
+        self._states, self._space = plan.states, space
+        self._compartments, self._rng = compartments, rng
         self._switching = plan.settings.p_state_switch
         self._exposure_fraction = plan.exposure_fraction
         self._samples = _blur_samples(plan)
@@ -268,9 +264,8 @@ class RandomWalkers:
         if frames == 0:
             return
         spread, travel = np.sqrt(2 * states.diffusion * frames), states.speed * frames
-        longest = (
-            np.minimum(half_extent, states.confinement_radius[:, None]) / _STEPS_PER_RADIUS
-        )  # (state, axis)
+        # The longest step, for each state and axis.
+        longest = np.minimum(half_extent, states.confinement_radius[:, None]) / _STEPS_PER_RADIUS
         tightest = longest[:, 1]
         needed = np.maximum((spread / tightest) ** 2, travel / tightest).max()
         steps = int(np.clip(np.ceil(needed), 1, _MAX_SUBSTEPS))

@@ -4,78 +4,27 @@ docs/methods/simulation.md describes the model.
 """
 
 import secrets
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from ..base import MAX_FRAMES, MAX_SPOTS, FloatArray, InputError, IntArray, PixelArray, Progress
-from ..settings import DEFAULT_Z_STEP, SimulationSettings
-from ._simulated_microscope import STAGE, SimulatedCamera, add_spots, to_channel, widths_at
+from ..settings import SimulationSettings
+from ._simulated_beads import bead_light, bead_planes
+from ._simulated_microscope import STAGE, SimulatedCamera
 from ._simulated_motion import make_space
 from ._simulated_sample import SimulatedSample
 from ._simulation_plan import SimulationPlan, make_plan
 
 _STRIP_PIXELS = 1 << 19  # read out between two checks for cancellation
 
-# The bead stack.
-_BEAD_SPACING = 14  # standard deviations of the widest spot, so that beads never overlap
-_MAX_BEADS_PER_SIDE = 4
-_PEAK_PHOTONS = 2000  # in the brightest pixel of a bead in focus
-_MAX_PEAK_FRACTION = 0.5  # of the camera's range, to avoid saturation
-_MAX_PLANES = 2001
-
 # Peak memory, beside the movie itself.
 _BYTES_PER_SENSOR_PIXEL = 64
 _BYTES_PER_TRUTH_ROW = 400
 _BYTES_PER_FRAME = 4000
 _BYTES_PER_UNEQUAL_FLUOROPHORE = 100
-
-
-def bead_planes(plan: SimulationPlan) -> int:
-    """The number of planes that pass both foci by the depth of focus; 0 with no astigmatism."""
-    settings = plan.settings
-    if not settings.astigmatic_offset:
-        return 0
-    z_range = abs(settings.astigmatic_offset) + settings.defocus_depth
-    planes = 2 * np.ceil(z_range / _z_step(plan)) + 1
-    if planes > _MAX_PLANES:
-        raise InputError(
-            f"A bead stack over ±{z_range:g} µm would have more than {_MAX_PLANES:,} planes. "
-            "Raise z_step, or lower defocus_depth."
-        )
-    return int(planes)
-
-
-def bead_light(plan: SimulationPlan, rng: np.random.Generator) -> Iterator[FloatArray]:
-    """Yield the noise-free image of each plane in counts, as z rises. Beads emit both colours."""
-    settings, planes = plan.settings, bead_planes(plan)
-    widths = widths_at(
-        plan, (np.arange(planes) - planes // 2) * _z_step(plan) / settings.pixel_size
-    )
-    across = np.clip(
-        np.array(plan.channel_size) // (_BEAD_SPACING * widths.real.max()), 1, _MAX_BEADS_PER_SIDE
-    )
-    x, y = (
-        (np.arange(n) + 0.5) * side / n for n, side in zip(across, plan.channel_size, strict=True)
-    )
-    places = (x + 1j * y[:, None]).ravel()
-    places -= rng.random(len(places)) + 1j * rng.random(len(places))
-    dynamic_range = max(2**settings.bit_depth - settings.bg_mean, 0)
-    peak = min(_PEAK_PHOTONS * plan.counts_per_photon, _MAX_PEAK_FRACTION * dynamic_range)
-    counts = np.full(len(places), 2 * np.pi * plan.width**2 * peak)
-    for width in widths:
-        light = np.empty(plan.shape)
-        for colour, half in enumerate(plan.channel_slices):
-            image = np.zeros(plan.channel_size[::-1])
-            add_spots(image, to_channel(plan, places, colour), np.full(len(places), width), counts)
-            light[half] = image
-        yield light
-
-
-def _z_step(plan: SimulationPlan) -> float:
-    return plan.settings.z_step or DEFAULT_Z_STEP
 
 
 @dataclass(frozen=True, eq=False)
