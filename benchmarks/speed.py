@@ -26,7 +26,10 @@ from napari_pystachio.core.workflow._previews import Preview
 
 SEED = 731
 REPEATS = 5
-FIRST_RUN = "from napari_pystachio import core; core.analyse(core.open_movie({!r}))"
+FIRST_RUN = """
+from napari_pystachio import core
+core.analyse(core.open_movie({!r}), core.Settings(**{!r}))
+"""
 MOVIES = ("snr4", "tirf", "spt", "nucleosomes", "bacteria")
 EXPERIMENTS = {"tirf": "subunits", "spt": "tracking", "bacteria": "cells"}
 KEYS = {
@@ -137,15 +140,17 @@ def scale(_):
 
 
 def compiling(folder):
-    tifffile.imwrite(movie := f"{folder}/tirf.tif", movie_and_mask("tirf")[0])
-    environment, times = os.environ | {"NUMBA_CACHE_DIR": f"{folder}/kernels"}, []
-    for _ in range(2):
-        start = time.perf_counter()
-        subprocess.run(
-            [sys.executable, "-Wignore", "-c", FIRST_RUN.format(movie)], env=environment, check=True
-        )
-        times.append(time.perf_counter() - start)
-    print(f"The first analysis of tirf takes {times[0] - times[1]:.0f} s longer than the second")
+    """A whole analysis in a new process, with an empty cache of kernels and then again."""
+    for name in "tirf", "spt":
+        tifffile.imwrite(movie := f"{folder}/{name}.tif", movie_and_mask(name)[0])
+        keys = KEYS[name] | {"pixel_size": 0.1, "experiment": EXPERIMENTS[name]}
+        command = sys.executable, "-Wignore", "-c", FIRST_RUN.format(movie, keys)
+        environment, times = os.environ | {"NUMBA_CACHE_DIR": f"{folder}/{name}_kernels"}, []
+        for _ in range(2):
+            start = time.perf_counter()
+            subprocess.run(command, env=environment, check=True)
+            times.append(time.perf_counter() - start)
+        print(f"The first analysis of {name} takes {times[0] - times[1]:.0f} s more")
 
 
 if __name__ == "__main__":
