@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from napari_pystachio import core
 from napari_pystachio.core.base import Estimate, as_movie
-from napari_pystachio.core.cells import without_holes
+from napari_pystachio.core.cells import fit_cell_background, without_holes
 from napari_pystachio.core.counting._copy_numbers import Molecule, count_copies
 from napari_pystachio.core.imaging import CorrectedMovie, FrameStatus
 from napari_pystachio.core.settings import CellSettings
@@ -52,6 +52,23 @@ def test_each_check_fails_for_its_own_cause(keys, codes):
     result = count(*field(**keys))
     assert len(result.checks) == 3
     assert failed(result) == codes
+
+
+def test_fitted_walls_divide_the_light_of_touching_cells_whose_mask_is_shifted():
+    y, x = np.indices((70, 70))
+    along = np.maximum(abs(x - 35) - 9, 0)
+    rods = np.sqrt([np.maximum(4.5**2 - along**2 - (y - row) ** 2, 0) for row in (25.5, 35, 44.5)])
+    molecules = np.array([40, 100, 200])
+    light = ndimage.gaussian_filter(np.tensordot(molecules / rods.sum(axis=(1, 2)), rods, 1), 1.5)
+    movie = np.random.default_rng(0).normal(500 + ISINGLE * light, 30, (2, 70, 70))
+    mask = np.roll(np.where(rods.any(axis=0), rods.argmax(axis=0) + 1, 0), 1, axis=0)
+    known = {"chosen_frames": range(2), "frame_status": FrameStatus(laser_on_frame=0)}
+    corrected = CorrectedMovie(as_movie(movie), range(2), mask=mask, **known)
+    plain, fitted = (
+        count(movie, mask, cell_background=each).copy_numbers["Copy number"] / molecules
+        for each in (None, fit_cell_background(corrected, CellSettings()))
+    )
+    assert abs(fitted - 1).max() < 0.03 < abs(plain - 1).max()
 
 
 def test_a_partly_lit_frame_widens_the_interval_and_checks_can_be_turned_off():

@@ -97,7 +97,7 @@ class CellBackground:
     outlines: IntArray | None = None
     notes: tuple[Note, ...] = ()
     nuclei: BoolArray | None = None
-    _brightness: dict[int, FloatArray] = field(default_factory=dict, repr=False)
+    _brightness: dict[int, FloatArray] = field(default_factory=dict, repr=False)  # by frame
 
     def __bool__(self) -> bool:
         return self.unmixer is not None
@@ -115,7 +115,7 @@ class CellBackground:
     @property
     def gain(self) -> float:
         """The variance that one count of signal adds, in counts."""
-        return float(self.pixel_variance.gain)
+        return self.pixel_variance.gain
 
     def at(self, frame: int, counts: FloatArray | None = None) -> FloatArray:
         """Fit the (y, x) cell background of a frame, in counts.

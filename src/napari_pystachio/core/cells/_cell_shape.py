@@ -33,7 +33,6 @@ _MIN_RADIUS_OVER_BLUR = 2.5  # a narrower body is not distinguishable from a def
 _MIN_LENGTH = 10.0  # px at half the peak; a PSF of 4 px spans 9.4
 _MIN_LENGTH_SIGMAS = 5.0  # twice the span of a focus
 _MAX_STEP = 3.0  # in the prior's standard deviations
-_DAMPING = 1e-3  # Levenberg-Marquardt, relative to the diagonal
 
 _INITIAL_HALO = {"halo_ratio": 0.3, "halo_width": 4.0}
 _LOWER_BOUNDS = CellGeometry(
@@ -206,11 +205,10 @@ class Body:
 
 
 def step_parameters(bodies: Sequence[Body], equations: Sequence[FloatArray]) -> None:
-    """Take a damped step in each body from its `normal_equations`, under its prior and bounds."""
+    """Take a limited step in each body from its `normal_equations`, under its prior and bounds."""
     now, mean, sd = np.stack([(b.parameters, b.prior_mean, b.prior_sd) for b in bodies], axis=1)
     normal, gradient = np.split(np.array(equations, float), [-1], axis=2)
     own, diagonal = np.s_[:, 1:-1], np.einsum("nii->ni", normal)
-    diagonal *= 1 + _DAMPING
     diagonal[own] += sd**-2
     diagonal[:, [0, -1]] += 1
     gradient[*own, 0] += (mean - now) / sd**2

@@ -24,17 +24,20 @@ _TINY = 1e-12  # in place of 0, to divide by
 
 
 def crosstalk_correction(
-    signal: FloatArray, territories: Territories, progress: Progress
+    signal: FloatArray, territories: Territories, walls: IntArray, progress: Progress
 ) -> FloatArray:
     """For each label from 1, the counts that it lost to other territories less those it gained.
 
-    `signal` is the (height, width) image less its background.
+    `signal` is the (height, width) image less its background. `walls` labels the pixels in
+    which each outlined cell can emit.
     """
-    grown, outlines = territories.grown, territories.outlines
+    grown = territories.grown
     bins = int(grown.max()) + 1
     contacts = _contacts(territories)
     if not contacts.any():
         return np.zeros(bins - 1)
+    unoutlined = territories.outlines * (territories.outlines > territories.cells)
+    outlines = np.where(walls > 0, walls, unoutlined)
     signal = np.where(grown > 0, signal, 0).astype(np.float32)
     blur = _best_blur(signal, outlines, contacts, progress)
     sources = _deconvolve(signal, outlines, blur, progress)

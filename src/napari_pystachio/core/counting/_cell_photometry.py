@@ -15,6 +15,7 @@ import numpy as np
 import numpy.typing as npt
 
 from ..base import COPY_NUMBERS, BoolArray, FloatArray, IntArray, Note, Progress
+from ..cells import without_holes
 from ..imaging import pixel_noise
 from ._cell_crosstalk import crosstalk_correction
 from ._cell_territories import Territories, find_territories, local_backgrounds
@@ -61,6 +62,7 @@ class CellIntensities:
 def total_cell_intensity(
     image: FloatArray,
     labels: IntArray,
+    walls: IntArray,
     given: float | None,
     read_dark: Callable[[], FloatArray | None],
     valid: BoolArray | None,
@@ -74,6 +76,8 @@ def total_cell_intensity(
         One frame, in counts.
     labels : (height, width) int
         The cells, numbered consecutively from 1.
+    walls : (height, width) int
+        The same cells within their fitted walls, if they have any.
     given : float or None
         The user's background in counts per pixel, which replaces the local estimate.
     read_dark : callable
@@ -92,7 +96,8 @@ def total_cell_intensity(
         notes += (_ONLY_DARK,) if dark is not None else ()
     intensity, variance = _sum_over(image, grown, level, level_variance)
     if np.isfinite(level).all():
-        crosstalk = crosstalk_correction(image - np.r_[0, level][grown], territories, progress)
+        signal = image - np.r_[0, level][grown]
+        crosstalk = crosstalk_correction(signal, territories, without_holes(walls), progress)
         intensity += crosstalk
         variance += (_CROSSTALK_RELATIVE_ERROR * crosstalk) ** 2
     own = slice(territories.cells)

@@ -224,10 +224,12 @@ def count_copies(
             f"The mask is {mask.shape[1]} × {mask.shape[0]} pixels, but the frames are "
             f"{movie.shape[2]} × {movie.shape[1]}. Give the mask of this movie."
         )
+    cell_background = cell_background or CellBackground()
     numbers, labels = np.union1d(mask, 0), relabel_sequential(mask)
     first = int(next(iter(corrected.valid_frames), corrected.frames.start))
     image = mean_frame(movie, range(first, first + 1), STAGE, corrected.progress)
-    measured = _cell_intensities(corrected, settings, image, labels)
+    walls = _fitted_walls(labels, numbers, cell_background)
+    measured = _cell_intensities(corrected, settings, image, labels, walls)
     areas = np.bincount(labels.ravel())[1:]
     intensity = measured.intensity - settings.autofluorescence * areas
     positions = np.indices(labels.shape)
@@ -274,7 +276,7 @@ def count_copies(
 
     means: dict[str, Estimate | None] = {}
     notes = [*measured.notes, *_cell_notes(table, molecule), *_saturation_notes(image, mask)]
-    walls, nuclei = _walls_and_nuclei(corrected, labels, cell_background)
+    nuclei = cell_background.nuclei if corrected.nuclei is None else corrected.nuclei > 0
     if nuclei is not None and len(table):
         unlabelled = settings.autofluorescence * (labels > 0)
         share, error = nuclear_shares(
@@ -301,17 +303,15 @@ def count_copies(
     ).with_checks(*checked)
 
 
-def _walls_and_nuclei(
-    corrected: CorrectedMovie, labels: IntArray, fitted: CellBackground | None
-) -> tuple[IntArray, BoolArray | None]:
-    """The cells within their fitted walls or else their outlines, as `labels`; and the nuclei."""
-    nuclei = None if fitted is None else fitted.nuclei
-    if corrected.nuclei is not None:
-        nuclei = corrected.nuclei > 0
-    if nuclei is None or fitted is None or fitted.outlines is None or corrected.mask is None:
-        return labels, nuclei
-    walls = np.searchsorted(np.union1d(corrected.mask, 0), fitted.outlines)
-    return np.where(np.isin(labels, walls) | (walls > 0), walls, labels), nuclei
+def _fitted_walls(labels: IntArray, numbers: IntArray, fitted: CellBackground) -> IntArray:
+    """The cells within their fitted walls or else their outlines, labelled as in `labels`.
+
+    `numbers` gives each label's number in the mask.
+    """
+    if fitted.outlines is None:
+        return labels
+    walls = np.searchsorted(numbers, fitted.outlines)
+    return np.where(np.isin(labels, walls) | (walls > 0), walls, labels)
 
 
 def _nucleus_notes(shares: FloatArray, *, given: bool) -> list[Note]:
@@ -332,7 +332,11 @@ def _nucleus_notes(shares: FloatArray, *, given: bool) -> list[Note]:
 
 
 def _cell_intensities(
-    corrected: CorrectedMovie, settings: CellSettings, image: FloatArray, labels: IntArray
+    corrected: CorrectedMovie,
+    settings: CellSettings,
+    image: FloatArray,
+    labels: IntArray,
+    walls: IntArray,
 ) -> CellIntensities:
     if not labels.any():
         note = Note(
@@ -353,7 +357,7 @@ def _cell_intensities(
     given, valid = settings.cell_background, corrected.camera.valid
     if settings.method == "classic":
         return classic_cell_intensity(image, labels, given, read_dark())
-    return total_cell_intensity(image, labels, given, read_dark, valid, corrected.progress)
+    return total_cell_intensity(image, labels, walls, given, read_dark, valid, corrected.progress)
 
 
 def _at_edge(labels: IntArray, valid: BoolArray | None) -> BoolArray:
