@@ -2,10 +2,10 @@
 
 from ._atomic import Content, check_writable, claim, results_folder, roll_back, write_files
 from ._calibration_files import read_registration, read_z_calibration, registration_bytes
+from ._companions import companions
 from ._decision_files import (
     Recording,
     add_decisions,
-    decisions_path,
     read_decisions,
     unapplied_decisions,
 )
@@ -30,17 +30,15 @@ from ._places import (
     other_place,
     superseded_notes,
 )
-from ._results import OnDisk, companions, load_analysis, load_note, save_analysis
+from ._results import OnDisk, load_analysis, load_note, save_analysis
 from ._sample_sheet import SHEET_NAME, SheetRow, read_sample_sheet
 from ._settings_files import portable, read_settings, settings_bytes
+from ._stored_tables import TABLE_CHANGED, file_checksum, trajectories_changed
 from ._summary import (
-    TABLE_CHANGED,
     Sources,
-    file_checksum,
     read_summary,
     sources_of,
     summary_path,
-    trajectories_changed,
 )
 from .movies._array_formats import is_zarr
 from .movies._finding import find_movie, has_preferred_twin
@@ -73,7 +71,6 @@ __all__ = [
     "claim",
     "companions",
     "current_root",
-    "decisions_path",
     "describe_place",
     "existing",
     "file_checksum",

@@ -17,7 +17,8 @@ from ..settings import ChannelSettings, Settings
 from ..steps import FIRST_DECISION_COLUMNS, WHOLE, Curation, file_label
 from ._atomic import claim, write_files
 from ._paths import beside, places_of
-from ._summary import file_checksum, read_summary
+from ._stored_tables import file_checksum
+from ._summary import read_summary
 from .tables._delimited import read_plain_table
 from .tables._writing import table_writer
 
@@ -50,7 +51,7 @@ class Recording(NamedTuple):
         return cls(movie_checksum, " ".join(given) or _UNSPLIT)
 
 
-def decisions_path(root: Path, channel: str) -> Path:
+def _decisions_path(root: Path, channel: str) -> Path:
     """The file of one channel's decisions."""
     return beside(root, file_label(channel, DECISIONS))
 
@@ -60,7 +61,7 @@ def read_decisions(recording: Recording, *roots: Path) -> dict[str, Curation]:
     found: dict[str, Curation] = {}
     for root in dict.fromkeys(place for each in roots for place in places_of(each)):
         for channel in _CHANNELS:
-            if (path := decisions_path(root, channel)).is_file():
+            if (path := _decisions_path(root, channel)).is_file():
                 rows = _read(path, root, recording)
                 if len(own := rows[_belongs(rows, recording)]):
                     found[channel] = found.get(channel, Curation()).merged(own)
@@ -69,7 +70,7 @@ def read_decisions(recording: Recording, *roots: Path) -> dict[str, Curation]:
 
 def add_decisions(root: Path, channel: str, recording: Recording, curation: Curation) -> Path:
     """Merge `curation` into the file under `root`, and return its path. Nothing in it is lost."""
-    path = decisions_path(root, channel)
+    path = _decisions_path(root, channel)
     with _WRITING, claim(path):
         parts = []
         if path.is_file():
@@ -85,7 +86,7 @@ def add_decisions(root: Path, channel: str, recording: Recording, curation: Cura
 def name_owners(root: Path, recording: Recording) -> None:
     """Write into the files of 0.2.0 whose they are, before the summary that says so is replaced."""
     for channel in _CHANNELS:
-        path = decisions_path(root, channel)
+        path = _decisions_path(root, channel)
         if path.is_file() and "channels" not in read_plain_table(path):
             add_decisions(root, channel, recording, Curation())
 
@@ -110,11 +111,11 @@ def unapplied_decisions(root: Path, summary: Mapping[str, Any]) -> list[Path]:
             if [checksums.get(file_label(name, DECISIONS))]
             != list(map(file_checksum, _decision_files(root, name)))
         ]
-    return [(_decision_files(root, name) or [decisions_path(root, name)])[-1] for name in changed]
+    return [(_decision_files(root, name) or [_decisions_path(root, name)])[-1] for name in changed]
 
 
 def _decision_files(root: Path, channel: str) -> list[Path]:
-    paths = (decisions_path(place, channel) for place in places_of(root))
+    paths = (_decisions_path(place, channel) for place in places_of(root))
     return [path for path in paths if path.is_file()]
 
 

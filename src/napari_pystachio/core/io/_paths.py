@@ -26,7 +26,7 @@ FOLDER_ENDING = "_results"
 # One of these shows that a folder with that ending is ours, and not one that a user named so.
 _FOLDER_MARKS = ("summary.json", "report.html", "decisions.tsv")
 
-_ROOT_PLACEHOLDER = "{root}"
+ROOT_PLACEHOLDER = "{root}"
 _MAX_LEVELS_UP = 2  # as from results/condition to the folder of an experiment
 
 
@@ -96,11 +96,11 @@ def channel_files(root: Path, ending: str) -> list[Path]:
 
 def for_root(template: Path, root: Path | None) -> Path:
     """`template` with {root} filled in, so that one setting names a file for each movie."""
-    if _ROOT_PLACEHOLDER not in str(template):
+    if ROOT_PLACEHOLDER not in str(template):
         return template
     if root is None:
         raise InputError(f"{template}: {{root}} needs a movie from a file. Give the whole path.")
-    before, _, after = str(template).partition(_ROOT_PLACEHOLDER)
+    before, _, after = str(template).partition(ROOT_PLACEHOLDER)
     return Path(before + (root.name if before else str(root)) + after)
 
 
@@ -146,8 +146,8 @@ def existing(path: Path) -> Path | None:
     It may be `path` itself, a movie named without its extension, or any match for ``{root}``.
     """
     with contextlib.suppress(OSError, ValueError, InputError):
-        if _ROOT_PLACEHOLDER in str(path):
-            before, _, after = str(path).partition(_ROOT_PLACEHOLDER)
+        if ROOT_PLACEHOLDER in str(path):
+            before, _, after = str(path).partition(ROOT_PLACEHOLDER)
             start = Path(f"{before}*")
             return next(start.parent.glob(f"{start.name}{after}*"), None)
         return path if path.exists() else find_movie(path)
@@ -160,7 +160,7 @@ def _path_settings(given: Mapping[str, Any]) -> dict[str, str]:
         name: value
         for name, value in given.items()
         if name in KEYS and KEYS[name].type is Path
-        if isinstance(value, str) and not value.startswith(_ROOT_PLACEHOLDER)
+        if isinstance(value, str) and not value.startswith(ROOT_PLACEHOLDER)
     }
 
 

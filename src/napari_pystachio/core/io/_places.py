@@ -12,7 +12,8 @@ from pathlib import Path
 
 from ..base import InputError, Note
 from ._paths import FOLDER_ENDING, channel_files, names_results, places_of, root_of
-from ._summary import file_checksum, read_summary, summary_path
+from ._stored_tables import file_checksum
+from ._summary import read_summary, summary_path
 
 
 def has_results(root: Path) -> bool:

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from ..base import InputError
 from ..settings import KEYS, BatchSettings, Settings, find_key
-from ._text import read_text
+from ._paths import ROOT_PLACEHOLDER
+from ._text import AMBIGUOUS_COMMA, DECIMAL_COMMA, read_text
 from .tables._layout import unescape_formula
 
 SHEET_NAME = "sample_sheet.csv"
@@ -18,8 +19,6 @@ _OWN_COLUMNS = ("file", "condition", "replicate", "exclude", "setup")
 _FREE_TEXT = ("note", "comment", "#")  # columns whose names start so are the user's own
 _OF_THE_WHOLE_RUN = (*BatchSettings.model_fields, "output_dir")
 _NO, _YES = ("", "0", "no", "n", "false"), ("1", "yes", "y", "true", "x")
-_DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
-_THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
 
 
 @dataclass(frozen=True)
@@ -121,9 +120,9 @@ def _row(folder: Path, cells: dict[str, str]) -> SheetRow:
 
 def _value(folder: Path, name: str, text: str) -> str:
     kind = KEYS[name].type
-    if kind is Path and not text.startswith("{root}") and text.lower() != "none":
+    if kind is Path and not text.startswith(ROOT_PLACEHOLDER) and text.lower() != "none":
         return str(folder / Path(text.replace("\\", "/")).expanduser())
-    if kind is float and _DECIMAL_COMMA.fullmatch(text) and not _THOUSANDS.fullmatch(text):
+    if kind is float and DECIMAL_COMMA.fullmatch(text) and not AMBIGUOUS_COMMA.fullmatch(text):
         return text.replace(",", ".")
     return text
 

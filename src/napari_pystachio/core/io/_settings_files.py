@@ -8,15 +8,14 @@ from typing import Any
 from ... import __version__
 from ..base import InputError, Note
 from ..settings import KEYS, Settings, find_key
-from ._paths import relocated
-from ._text import json_bytes, parse_json, read_text
+from ._paths import ROOT_PLACEHOLDER, relocated
+from ._text import AMBIGUOUS_COMMA, DECIMAL_COMMA, json_bytes, parse_json, read_text
 
 _FORMAT_VERSION = 1
 # These describe one run of PySTACHIO, not its analysis.
 _NOT_SETTINGS = ("name", "task", "tasks", "key", "parameter")
 _KEY_VALUE = re.compile(r'"?(\w+)"?\s*(?:[\t=;,:]\s*|\s+|$)(.*)')
 _COMMENT = re.compile(r"\s+(#|//|;).*")
-_DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
 
 
 def settings_bytes(settings: Settings) -> bytes:
@@ -30,7 +29,7 @@ def portable(settings: Settings) -> dict[str, Any]:
     """The given keys, with paths that mean the same from any working folder."""
     return {
         name: str(Path(value).absolute())
-        if KEYS[name].type is Path and not value.startswith("{root}")
+        if KEYS[name].type is Path and not value.startswith(ROOT_PLACEHOLDER)
         else value
         for name, value in settings.given.items()
     }
@@ -78,8 +77,8 @@ def _parse_key_value_lines(text: str, path: Path) -> tuple[dict[str, str], list[
         if key.type is not Path:  # a name may hold anything
             value = _COMMENT.sub("", value)
         value = value.strip().strip("\"'").strip()
-        if key.type is float and _DECIMAL_COMMA.fullmatch(value):
-            if re.fullmatch(r"[1-9]\d{0,2},\d{3}", value):
+        if key.type is float and DECIMAL_COMMA.fullmatch(value):
+            if AMBIGUOUS_COMMA.fullmatch(value):
                 raise InputError(
                     f"{path}, line {number}: {typed} is {value}, where the comma may mark "
                     "decimals or thousands. Write it with no comma."

@@ -32,6 +32,8 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
+AMBIGUOUS_COMMA = re.compile(r"[1-9]\d{0,2},\d{3}")  # it may mark decimals or thousands
 _WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
@@ -128,7 +130,7 @@ def parse_json(text: str, path: Path, newest_format: int) -> dict[str, Any]:
         raise InputError(f"{path} was not written by napari-pystachio. Choose another file.")
     version = content.get("format", newest_format)
     if not isinstance(version, int | float):
-        raise InputError(f"{path} has {version!r} as its format, where a number belongs. Mend it.")
+        raise InputError(f"{path} has {version!r} as its format, and not a number. Correct it.")
     if version > newest_format:
         raise InputError(
             f"{path} has format {version}, and this release reads up to {newest_format}. "

@@ -15,11 +15,12 @@ from ._inputs import (
     with_stored_layout,
 )
 from ._job_inputs import exported_files
-from ._jobs import process, simulate_to_files
+from ._jobs import process
 from ._output import for_experiment, other_experiments_steps, output_root, saved_root, share_places
 from ._pipeline import built_on, given_to, outdated_by, steps_for, two_colour_steps
 from ._previews import Preview, align_channels, find_cells, trace_of_point
 from ._running import detect_alone, run_steps
+from ._simulated_files import simulate_to_files
 from ._studies import (
     StudyResults,
     list_movies,

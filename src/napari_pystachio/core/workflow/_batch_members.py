@@ -18,11 +18,8 @@ from ._output import output_root
 _WILDCARD = re.compile(r"[*?\[]")
 _MASK_NAME = re.compile(r"(^|[_\-. ])mask$", re.IGNORECASE)
 _MAX_LISTED_FILES = 5  # in a note
-_HIDDEN_PREFIXES = (
-    ".",
-    "$RECYCLE.BIN",
-    "$Recycle.Bin",
-)  # Windows keeps deleted movies on their drive
+# Windows keeps deleted movies on their drive.
+_HIDDEN_PREFIXES = (".", "$RECYCLE.BIN", "$Recycle.Bin")
 _KEYS_OF_THE_STUDY = ("sample_sheet", "reference", "figure_format")  # no movie depends on them
 
 

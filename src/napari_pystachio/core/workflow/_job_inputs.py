@@ -1,20 +1,18 @@
-"""Choosing what a job starts from: a movie, a table, or the results of an earlier run.
-
-Saved results are reused only if checksums show that they belong to the files that were named.
-"""
+"""Choosing what a job starts from: a movie, a table, or the results of an earlier run."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from .. import io
-from ..base import COUNTS, HEADLINES, InputError, Movie, Note, Progress, has_checksum
-from ..settings import KEYS, Settings, as_text, in_effect
+from ..base import COUNTS, HEADLINES, InputError, Note, Progress
+from ..settings import Settings, as_text, in_effect
 from ..steps import WHOLE, Analysis, file_label
 from ..tracking import Tracks
 from ._inputs import Inputs, make_sources, open_inputs, with_named_files, with_stored_layout
 from ._output import for_experiment, has_edits, saved_root, share_places
 from ._pipeline import keys_of_step, steps_for
+from ._provenance import check_results_owner, check_sources, current_sources
 from ._table_inputs import from_files, from_traces
 
 # These act on stored trajectories too, so a later task may change them.
@@ -26,63 +24,6 @@ _KEYS_CHANGEABLE_AFTER_TRACKING = {
     "laser_on_frame",
     "ALEX",
 }
-
-
-def _current_sources(table: Path | None, settings: Settings, root: Path) -> io.Sources:
-    """Checksums of the table, mask and other files that the trajectories depend on."""
-    files = _tracking_files(settings, root) | ({"table": table} if table else {})
-    return io.Sources(table, {name: io.file_checksum(path) for name, path in files.items()})
-
-
-def _check_sources(sources: io.Sources, settings: Settings, root: Path) -> tuple[Note, ...]:
-    """Refuse the results of a table that has changed, and warn of any other file that has."""
-    table, before = sources.table, sources.checksums
-    now = _current_sources(table if table and table.is_file() else None, settings, root).checksums
-    changed = [name for name in before if now.get(name, before[name]) != before[name]]
-    if "table" in changed:
-        raise InputError(f"{table} has changed since it was read. Name it as ROOT to read it anew.")
-    text = (
-        "{} is not the file that it was at tracking, and the spots and trajectories are still of "
-        "that one. Run track again."
-    )
-    return tuple(
-        Note("input_changed", text.format(name), warning=True, bears_on=HEADLINES)
-        for name in changed
-    )
-
-
-def _tracking_files(settings: Settings, root: Path) -> dict[str, Path]:
-    keys = set().union(*map(keys_of_step, steps_for([None, "track"])))
-    named = {
-        name: io.existing(io.for_root(Path(value), root))
-        for name, value in settings.given.items()
-        if name in keys and KEYS[name].type is Path
-    }
-    return {name: path for name, path in named.items() if path and path.is_file()}
-
-
-def _check_results_owner(out: Path, named: Path, movie: Movie | None) -> None:
-    """Refuse the results under `out` if they come from another file of the same name as `named`."""
-    if not io.summary_path(out).exists():
-        return
-    try:
-        sources = io.sources_of(out)
-    except InputError:  # a damaged summary names no owner
-        return
-    owner = sources.movie or sources.table
-    if owner is None or not owner.exists():
-        return
-    if movie is not None and movie.path is not None and sources.movie:
-        same = movie.path.samefile(owner) or has_checksum(movie, sources.movie_checksum)
-    else:
-        same = share_places(io.root_of(named.resolve()), io.root_of(owner)) or (
-            named.is_file() and io.file_checksum(named) == sources.checksums.get("table")
-        )
-    if not same:
-        raise InputError(
-            f"{io.summary_path(out)} holds the results of {owner}, not of {named}. Choose "
-            "another output_dir, or delete that summary to have them replaced."
-        )
 
 
 @dataclass(frozen=True)
@@ -117,7 +58,7 @@ def find_start(path: Path, out: Path, tasks: Collection[str], settings: Settings
     _check_export(start, tasks)
     for place in io.places_of(out):
         if start.on_disk is None or place != start.on_disk.root:
-            _check_results_owner(place, start.sources.table or path, start.inputs.movie)
+            check_results_owner(place, start.sources.table or path, start.inputs.movie)
     return start
 
 
@@ -160,7 +101,7 @@ def _choose_start(path: Path, out: Path, tasks: Collection[str], settings: Setti
         movie = _named_movie(path if root == io.root_of(path) else root)
         settings = with_stored_layout(settings, movie)
         return JobStart(
-            open_inputs(movie, settings), settings, _current_sources(None, settings, root)
+            open_inputs(movie, settings), settings, current_sources(None, settings, root)
         )
     saved = saved_root(path, out)
     if io.summary_path(saved).exists():
@@ -212,7 +153,7 @@ def _from_table(path: Path, out: Path, tasks: Collection[str], settings: Setting
                 f"them with: pystachio postprocess {path}"
             )
         return JobStart(
-            from_traces(path, settings), settings, _current_sources(path, settings, root)
+            from_traces(path, settings), settings, current_sources(path, settings, root)
         )
     start = _from_tables({WHOLE: path}, root, out, tasks, settings)
     if "track" not in tasks and start.earlier and not start.earlier.get(Tracks):
@@ -235,9 +176,9 @@ def _from_tables(
     for place in io.places_of(out):
         targets = {io.beside(place, f"{label}.tsv").resolve() for label in earlier.tables}
         if targets == {file.resolve() for file in files.values()}:
-            sources = _current_sources(None, settings, root)
+            sources = current_sources(None, settings, root)
             return JobStart(inputs, settings, sources, earlier, io.OnDisk(earlier, place))
-    return JobStart(inputs, settings, _current_sources(files.get(WHOLE), settings, root), earlier)
+    return JobStart(inputs, settings, current_sources(files.get(WHOLE), settings, root), earlier)
 
 
 def _from_results(
@@ -262,7 +203,7 @@ def _from_results(
     opening, lost = _without_lost_mask(earlier, settings, root)
     inputs = _open_available_inputs(movie, root, opening)
     if named or io.root_of(path) != results_root:
-        _check_results_owner(results_root, path, inputs.movie if named else None)
+        check_results_owner(results_root, path, inputs.movie if named else None)
     earlier.check_movie(inputs.movie)
     if earlier.movie_path and movie is None and "postprocess" in tasks:
         text = (
@@ -271,7 +212,7 @@ def _from_results(
         )
         notes += (Note("movie_missing", text, warning=True, bears_on=COUNTS),)
     sources = io.sources_of(results_root)
-    notes += lost + _check_sources(sources, settings, root)
+    notes += lost + check_sources(sources, settings, root)
     inputs = replace(inputs, metadata=earlier.calibration.from_metadata, notes=notes)
     on_disk = io.OnDisk(earlier, results_root) if share_places(results_root, out) else None
     return JobStart(inputs, settings, sources, earlier, on_disk)

@@ -14,7 +14,7 @@ from ._batch import BatchOutcome, BatchPlan
 from ._batch_members import MovieStatus, find_batch
 from ._batch_pooling import BatchOverview
 from ._batch_tables import POOLED_ROOT
-from ._jobs import simulate_to_files
+from ._simulated_files import simulate_to_files
 from .study import Conditions, compare_conditions
 
 

@@ -95,7 +95,7 @@ def layers_of_summary(path: Path) -> tuple[list[LayerData], tuple[Note, ...]]:
     layers = [*_images(dataset), *result_layers(dataset, analysis.steps)]
     layers = [layer for layer in layers if layer[0] is not None]
     if not layers:
-        raise InputError(f"{path.name} holds nothing to draw. Open the report beside it instead.")
+        raise InputError(f"{path.name} holds nothing to draw. Open its report instead.")
     return layers, notes
 
 

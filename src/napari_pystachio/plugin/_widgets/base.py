@@ -83,7 +83,7 @@ class StepWidget(QScrollArea):
         """The "Save results…" button."""
         return self.action(
             "Save results…",
-            "Write the tables, figures and report, as the command does.",
+            "Write the tables, figures and report into a folder beside the movie.",
             self._ask_to_save_results,
             lambda: why_not_saved(self.session, self._to_save()),
         )
@@ -106,7 +106,7 @@ class StepWidget(QScrollArea):
 
     def _ask_to_save_results(self) -> None:
         dataset, suggestion = self._to_save(), self.suggestion("summary.json")
-        source = dataset and (root_of(dataset) or dataset.saved_as)
+        source = (root_of(dataset) or dataset.saved_as) if dataset else None
         if root := ask_for_root(self, source, suggestion):
             self.save_results(root)
 
