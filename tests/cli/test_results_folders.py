@@ -13,6 +13,7 @@ from study_data import tracks, write_table
 
 from napari_pystachio import core
 from napari_pystachio.core import io, workflow
+from napari_pystachio.core.io._atomic import _hidden_path
 from napari_pystachio.core.steps import REJECTED, WHOLE, Curation, places_of
 from napari_pystachio.core.workflow._batch_members import find_batch
 
@@ -133,7 +134,7 @@ def test_another_programs_trajectories_stay_as_they_are(pystachio):
     table = tracks(np.random.default_rng(0), 0, count=5).rename(columns=str.upper)
     table.to_csv("a_trajectories.tsv", sep="\t", index=False)
     before = Path("a_trajectories.tsv").read_bytes()
-    for command in f"a {TRACKING}", f"a_trajectories.tsv {TRACKING}", "a checks=False":
+    for command in f"a {TRACKING}", f"a_trajectories.tsv {TRACKING}", f"a {QUICK}":
         assert "superseded" not in pystachio(f"postprocess {command}").out
         assert core.load_analysis("a").results["n_trajectories"] == 5
     assert Path("a_trajectories.tsv").read_bytes() == before
@@ -185,6 +186,22 @@ def test_two_movies_with_one_stem(first, pystachio, movie, write_movie):
         assert "holds the results of" in pystachio(f"{task} day/a.tiff {TRACKING}", status=2).err
     assert names("day") == before
     assert "would overwrite" in pystachio(f"track day {TRACKING}", status=1).err
+
+
+def test_only_the_experiments_results_are_copied_to_its_folder(pystachio):
+    pystachio(f"simulate,track,postprocess day/a seed=0 frame_size=48 num_frames=8 {QUICK}")
+    pystachio(f"compare day/a {TRACKING}")
+    assert "stoichiometry_data.tsv" in set(summary(BESIDE)["files"]) - set(summary(FOLDER)["files"])
+    assert "diff_coeff_data.tsv" in summary(FOLDER)["files"]
+
+
+def test_a_killed_run_in_the_other_place_is_rolled_back_first(pystachio, movie):
+    pystachio(f"track day/a {QUICK} pixel_size=0.2")
+    commit = Path(f"{BESIDE}_summary.json")
+    commit.rename(_hidden_path(commit, commit, "old"))
+    _hidden_path(commit, commit, "part").touch()
+    pystachio(f"postprocess day/a {TRACKING}")
+    assert summary(FOLDER)["settings"]["pixel_size"] == 0.2
 
 
 def test_a_failed_run_leaves_no_folder(pystachio, movie):
@@ -241,8 +258,7 @@ def test_napari_keeps_a_study_that_lies_beside_its_movies(pystachio, movie):
     assert run() == ("analysed", [Path(FOLDER).absolute()])
 
 
-@pytest.mark.parametrize("named", ["day", "day/*", "day/**/*.*"])
-def test_a_results_folder_is_no_member_of_a_batch(named, pystachio, write_movie):
+def test_a_results_folder_is_no_member_of_a_batch(pystachio, write_movie):
     for name in "ab":
         write_table(Path(f"day/{name}.csv"), tracks(np.random.default_rng(0), 0, count=3))
         pystachio(f"postprocess day/{name}.csv {TRACKING} export=trackmate")
@@ -251,8 +267,10 @@ def test_a_results_folder_is_no_member_of_a_batch(named, pystachio, write_movie)
     for number in range(2):
         write_movie(f"day/b_results/frame{number}.tif", num_frames=1)
     reject("day/c_results/c", core.load_analysis("day/a"), 0)
-    _, members, notes = find_batch(Path(named), core.Settings())
-    assert ([(each.name, each.condition) for each in members], notes) == ([("a.csv", "day")], ())
+    for named in "day", "day/*", "day/**/*.*":
+        _, members, notes = find_batch(Path(named), core.Settings())
+        assert [(each.name, each.condition) for each in members] == [("a.csv", "day")]
+        assert not notes
 
 
 def test_a_folder_of_the_users_that_is_named_like_ours(pystachio, write_movie):

@@ -4,12 +4,16 @@ from pathlib import Path
 import dask.array
 import numpy as np
 import pytest
+import tifffile
 from npe2 import PluginManifest
 from qtpy.QtGui import QDesktopServices
-from qtpy.QtWidgets import QApplication, QToolButton
+from qtpy.QtWidgets import QApplication, QFileDialog, QToolButton
 
 from napari_pystachio import core
 from napari_pystachio.cli import main
+from napari_pystachio.plugin._dataset import tag_in
+from napari_pystachio.plugin._readers import get_reader
+from napari_pystachio.plugin._saving import ask_for_root
 from napari_pystachio.plugin._widgets.analyse import AnalyseWidget
 
 WIDGETS = [
@@ -172,3 +176,51 @@ def test_nothing_needs_sideways_scrolling_and_buttons_say_what_they_lack(app, ma
         QApplication.processEvents()
         assert widget.widget().minimumSizeHint().width() <= widget.viewport().width() < 450, name
     assert widgets[0].window().height() <= 768
+
+
+@pytest.fixture
+def answer(monkeypatch):
+    """Sets what the user enters in the next dialog, as a function of the path that it offers."""
+
+    def set_answer(choose):
+        def dialog(_parent, _title, offered, _filters):
+            assert Path(offered).parent.is_dir()
+            return str(choose(Path(offered))), ""
+
+        monkeypatch.setattr(QFileDialog, "getSaveFileName", dialog)
+
+    return set_answer
+
+
+def test_results_are_saved_in_a_folder_and_open_from_it_or_their_movie(
+    app, analysed, movie_file, answer, monkeypatch
+):
+    monkeypatch.setattr("napari_pystachio.plugin._saving.render_files", lambda *_: {})
+    folder, results = movie_file.with_name("cell_results"), analysed.dataset().analysis.results
+    answer(lambda offered: offered)
+    app.press(analysed, analysed.save_button)
+    assert str(folder) in analysed.saved.text()
+    assert sorted(movie_file.parent.iterdir()) == [movie_file, folder]
+
+    def opened(path):
+        (_, options, _), *others = get_reader(str(path))(str(path))
+        return tag_in(options["metadata"]).dataset.analysis.results if others else "the movie alone"
+
+    assert opened(folder) == opened(movie_file) == results
+    analysed.session.keys.update({"pixel_size": "0.2"})  # for a movie that is to be analysed afresh
+    assert opened(movie_file) == "the movie alone"
+    analysed.session.keys.update({"pixel_size": None})
+    tifffile.imwrite(movie_file, tifffile.imread(movie_file)[1:])
+    assert opened(movie_file) == "the movie alone"
+
+
+def test_any_name_gets_a_folder_and_cancelling_leaves_none(qapp, tmp_path, answer):
+    def root_for(name):
+        answer(lambda _: name and tmp_path / name)
+        return ask_for_root(None, tmp_path / "a", Path("unused"))
+
+    assert root_for("") is None
+    assert root_for("b") == tmp_path / "b_results/b"
+    assert not list(tmp_path.iterdir())
+    (tmp_path / "b_summary.json").touch()  # the dialog has asked whether to replace it
+    assert root_for("b_summary.json") == tmp_path / "b"
