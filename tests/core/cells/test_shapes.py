@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
 
+from napari_pystachio.core.cells._cell_image import N_LAYERS
 from napari_pystachio.core.cells._cell_shape import Body
 
 Y, X = np.indices((80, 80))
@@ -133,11 +134,11 @@ def test_nothing_to_see(learnt, shape):
 def test_slopes_against_differences():
     body = Body(1, *np.nonzero(rod(bend=0.01)), X.shape, 1.3)
     body.parameters += 0.05
-    start, slopes = body.parameters, body.unwindowed_images()[1:]
+    start, slopes = body.parameters, body.layers(N_LAYERS)[1:]
     for step, slope in zip(np.eye(len(start)) / 200, slopes, strict=True):
         images = []
         for body.parameters in start + step, start - step:
-            images.append(body.unwindowed_images(1)[0])
+            images.append(body.layers(1)[0])
         assert np.abs(100 * (images[0] - images[1]) - slope).max() < 0.06 * np.abs(slope).max()
 
 
@@ -147,4 +148,5 @@ def test_the_blurred_image_against_scipy():
     fill = np.sqrt(softness * np.logaddexp(0, body.squared_thickness() / softness))
     narrow, wide = (gaussian_filter(fill, 1.3 * each) for each in (1, geometry.halo_width))
     expected = (narrow + geometry.halo_ratio * wide) / (1 + geometry.halo_ratio)
+    body.render()
     np.testing.assert_allclose(body.image, expected * body.window, atol=1e-3)

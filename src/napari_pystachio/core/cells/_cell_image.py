@@ -17,24 +17,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base import Float32Array
+from ..base import Float32Array, FloatArray
 from ..native import (
     SIMD_WIDTH,
     absolute,
     arange_from,
     broadcast,
+    horizontal_sum,
     inner_kernel,
     kernel,
     load,
     load_broadcast,
     maximum,
     minimum,
+    sqrt,
     store,
 )
 
 _WALL_SOFTNESS = 0.3  # px, so that the image is smooth in every parameter
 _MIN_LOG_FILL = -6.0  # outside the wall, where the softened thickness is taken as 0
 _BLUR_SIGMAS = 4.0  # the radius of a blur
+_TINY = float(np.finfo(np.float32).tiny)  # in place of 0, to divide by
 _BLOCK = 4  # rows of a matrix product that are summed at once
 
 
@@ -91,23 +94,39 @@ def rod_wall(geometry: CellGeometry, layers: Float32Array) -> None:
             store(by_cap, layers, _BY_CAP, i, j)
 
 
-def render_body(geometry: CellGeometry, shape: tuple[int, ...], layers: Float32Array) -> None:
-    """Turn `layers` of t² into those of the image, in a box of this (y, x) `shape`."""
-    side = max(layers.shape[1:])
-    halfway = np.zeros((2, *layers.shape[1:]), np.float32)
-    matrices = np.zeros((2, 2, side, side), np.float32)
-    _render(geometry, shape[0], shape[1], layers, halfway, matrices)
+def render_body(
+    geometry: CellGeometry,
+    shape: tuple[int, ...],
+    window: Float32Array,
+    layers: Float32Array,
+    *,
+    is_rod: bool,
+) -> None:
+    """Write the image in a box of this (y, x) `shape`, times the padded `window`, to `layers`.
+
+    Unless it is a rod, the layers hold t² on entry. All the work is in one kernel, since threads
+    lose much time in passing the GIL back and forth.
+    """
+    halfway = np.empty((2, *window.shape), np.float32)
+    matrices = np.empty((2, 2, max(window.shape), max(window.shape)), np.float32)
+    _render(geometry, is_rod, shape[0], shape[1], window, layers, halfway, matrices)
 
 
 @kernel
 def _render(
     geometry: CellGeometry,
+    is_rod: bool,
     height: int,
     width: int,
+    window: Float32Array,
     layers: Float32Array,
     halfway: Float32Array,
     matrices: Float32Array,
 ) -> None:
+    for at in range(0, matrices.size, SIMD_WIDTH):
+        store(0, matrices, at)
+    if is_rod:
+        rod_wall(geometry, layers)
     top, bottom, left, right = _fill(geometry, height, width, layers)
     share = geometry.halo_ratio / (1 + geometry.halo_ratio)
     sigmas = geometry.blur, geometry.blur * geometry.halo_width
@@ -118,7 +137,7 @@ def _render(
         for wide in range(2):
             reach, matrix = int(_BLUR_SIGMAS * sigmas[wide]), matrices[wide, 1]
             ranges = top - top % _BLOCK, bottom, left, right
-            _multiply(layers[k], matrix, ranges, reach, False, 0.0, 1.0, halfway[wide])
+            _multiply(layers[k], matrix, ranges, reach, False, False, 1.0, halfway[wide])
         for wide in range(2):
             weight = share if wide else 1 - share
             if k == _BY_HALO:
@@ -127,8 +146,11 @@ def _render(
                 # By the heat equation, a blur's derivative by log sigma is sigma² times ∇².
                 weight *= sigmas[wide] * sigmas[wide] * (wide if k == _BY_HALO_WIDTH else 1)
             reach, matrix = int(_BLUR_SIGMAS * sigmas[wide]), matrices[wide, 0]
-            ranges = 0, height, top, bottom
-            _multiply(matrix, halfway[wide], ranges, reach, True, float(wide), weight, layers[k])
+            ranges = 0, len(window), top, bottom
+            _multiply(matrix, halfway[wide], ranges, reach, True, wide == 1, weight, layers[k])
+        for at in range(0, window.size, SIMD_WIDTH):
+            place = k * window.size + at
+            store(load(layers, place) * load(window, at), layers, place)
 
 
 @inner_kernel
@@ -194,11 +216,11 @@ def _multiply(
     ranges: tuple[int, int, int, int],
     reach: int,
     first_is_banded: bool,
-    kept: float,
+    add: bool,
     weight: float,
     out: Float32Array,
 ) -> None:
-    """Set ``out = kept * out + weight * one @ other``, where one factor is a band matrix.
+    """Write or `add` ``weight * one @ other`` to `out`, where one factor is a band matrix.
 
     `ranges` holds the start and the end of the rows, and then those of the index that is summed.
     """
@@ -213,7 +235,40 @@ def _multiply(
                 b += load_broadcast(one, i + 1, k) * row
                 c += load_broadcast(one, i + 2, k) * row
                 d += load_broadcast(one, i + 3, k) * row
-            store(kept * load(out, i, j) + weight * a, out, i, j)
-            store(kept * load(out, i + 1, j) + weight * b, out, i + 1, j)
-            store(kept * load(out, i + 2, j) + weight * c, out, i + 2, j)
-            store(kept * load(out, i + 3, j) + weight * d, out, i + 3, j)
+            for n, total in enumerate((a, b, c, d)):
+                before = load(out, i + n, j) if add else broadcast(0)
+                store(before + weight * total, out, i + n, j)
+
+
+@kernel
+def normal_equations(
+    layers: Float32Array, window: Float32Array, pooled: Float32Array, out: FloatArray
+) -> None:
+    """Write the weighted dot products of the layers, a constant and a residual to `out`.
+
+    Parameters
+    ----------
+    layers : (N_LAYERS + 2, y, x) float32
+        They are overwritten. The last two are spare.
+    window : (y, x) float32
+        The constant is 0 where this is.
+    pooled : (2, y, x) float32
+        The residual times its precision, and that precision.
+    out : (N_LAYERS + 2, N_LAYERS + 2) float
+    """
+    size, width = window.size, window.shape[1]
+    for at in range(0, size, SIMD_WIDTH):
+        root = sqrt(load(pooled, size + at))
+        for place in range(at, N_LAYERS * size, size):
+            store(load(layers, place) * root, layers, place)
+        store(root * (broadcast(0) < load(window, at)), layers, N_LAYERS * size + at)
+        store(load(pooled, at) / maximum(root, _TINY), layers, (N_LAYERS + 1) * size + at)
+    for a in range(len(layers)):
+        for b in range(a + 1):
+            total = broadcast(0)
+            for start in range(0, size, width):
+                row = broadcast(0)
+                for at in range(start, start + width, SIMD_WIDTH):
+                    row += load(layers, a * size + at) * load(layers, b * size + at)
+                total += row
+            out[a, b] = out[b, a] = horizontal_sum(total)

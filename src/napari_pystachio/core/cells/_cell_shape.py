@@ -19,6 +19,7 @@ from ._cell_image import (
     LOGGED,
     N_LAYERS,
     CellGeometry,
+    normal_equations,
     render_body,
     rod_wall,
 )
@@ -71,6 +72,7 @@ class _OutlineWall:
         shift = geometry.y - self.start.y, geometry.x - self.start.x
         distance = scipy.ndimage.shift(self.axis_distance, shift, order=1, mode="nearest")
         squared = (distance / geometry.radius) ** 2
+        layers.fill(0)
         layers = layers[:, : squared.shape[0], : squared.shape[1]]
         layers[0] = 1 - squared
         if len(layers) > 1:
@@ -108,12 +110,14 @@ class Body:
         The `area` pixels from which it was initialised.
     outside : (y, x) float32
         The distance from those pixels, in px.
+    padded_shape : (int, int)
+        The box's shape, rounded up to whole vectors.
     window : (y, x) float32
         A taper from 1 to 0 at the end of the margin.
     parameters, prior_mean, prior_sd : (13,) float
         The fields of `CellGeometry`, with the positive ones as logarithms.
     image : (y, x) float32
-        The model image, with a peak near 1.
+        The model image, with a peak near 1. It is made by `render`.
     smooth_component : (y, x) float32 or None
         The light that the shape misses, which has a brightness of its own.
     """
@@ -133,18 +137,21 @@ class Body:
         self.outline = np.zeros((bottom - top, right - left), bool)
         self.outline[rows - top, columns - left] = True
         self.outside = scipy.ndimage.distance_transform_edt(~self.outline).astype(np.float32)
-        self.window = np.sin(np.pi / 2 * ((margin - self.outside) / _TAPER).clip(0, 1)) ** 2
+        self._unpadded = np.s_[: bottom - top, : right - left]
+        self.padded_shape = whole_vectors(bottom - top), whole_vectors(right - left)
+        self._padded_window = np.zeros(self.padded_shape, np.float32)
+        self.window = self._padded_window[self._unpadded]
+        self.window[:] = np.sin(np.pi / 2 * ((margin - self.outside) / _TAPER).clip(0, 1)) ** 2
         self.nucleus: Body | None = None
         self.smooth_component: FloatArray | None = None
 
-        self._wall = rod_wall
+        self._outline_wall: _OutlineWall | None = None
         if not _matches_outline(self.squared_thickness(start) > 0, self.outline, start.radius):
-            self._wall = wall = _OutlineWall.of(self.outline, self.outside, start)
-            start = wall.start
+            self._outline_wall = _OutlineWall.of(self.outline, self.outside, start)
+            start = self._outline_wall.start
         self.prior_sd = np.where(_IS_LENGTH, max(start.radius / 4, _OUTLINE_ERROR), 1) * _PRIOR_SD
         self.prior_mean = _to_parameters(start).clip(*_BOUNDS)
         self.parameters = self.prior_mean.copy()
-        self.render()
 
     @property
     def geometry(self) -> CellGeometry:
@@ -161,7 +168,7 @@ class Body:
     @property
     def is_plain(self) -> bool:
         """Whether it is an evenly filled rod, ball or egg. A fit can only turn this false."""
-        return self._wall is rod_wall and self.smooth_component is None and self.nucleus is None
+        return not (self._outline_wall or self.nucleus) and self.smooth_component is None
 
     def is_resolved(self, sigma: float) -> bool:
         """Whether it is too long to be the image of a point, where the PSF's width is `sigma`."""
@@ -172,36 +179,33 @@ class Body:
 
     def squared_thickness(self, geometry: CellGeometry | None = None) -> FloatArray:
         """(y, x) the squared relative thickness: positive inside the wall, and at most 1."""
-        height, width = self.outline.shape
-        return self._wall_layers(geometry or self.geometry, 1)[0, :height, :width]
+        layers = np.empty((1, *self.padded_shape), np.float32)
+        (self._outline_wall or rod_wall)(geometry or self.geometry, layers)
+        return layers[0][self._unpadded]
 
     def render(self) -> None:
         """Update `image` to the current parameters."""
-        self.image = self.unwindowed_images(1)[0] * self.window
+        self.image = self.layers(1)[0][self._unpadded]
 
-    def unwindowed_images(self, count: int = N_LAYERS) -> Float32Array:
-        """(1 or 14, y, x): the model image, and then its derivative by each parameter."""
-        geometry, (height, width) = self.geometry, self.outline.shape
-        render_body(geometry, (height, width), layers := self._wall_layers(geometry, count))
-        return layers[:, :height, :width]
+    def layers(self, count: int) -> Float32Array:
+        """(count, *padded_shape): the image alone, or with its `N_LAYERS` - 1 derivatives."""
+        geometry, layers = self.geometry, np.empty((count, *self.padded_shape), np.float32)
+        if wall := self._outline_wall:
+            wall(geometry, layers)
+        used = layers[:N_LAYERS]
+        render_body(geometry, self.outline.shape, self._padded_window, used, is_rod=not wall)
+        return layers
 
-    def normal_equations(self, residual: FloatArray, precision: FloatArray) -> FloatArray:
+    def normal_equations(self, pooled: Float32Array) -> FloatArray:
         """The (15, 16) normal equations of a Gauss-Newton step, with their right-hand side.
 
-        `residual` (y, x) is data less model on the scale of `image`, and `precision` (y, x) is its
-        inverse variance. The first unknown is the brightness and the last is the field background.
+        `pooled` (2, *padded_shape) is the residual times its precision, and that precision, on the
+        scale of `image`. The first unknown is the brightness and the last is the field background.
         They are nuisance terms here, which the unmixer refits.
         """
-        design, root = np.empty((N_LAYERS + 2, *residual.shape), np.float32), np.sqrt(precision)
-        np.multiply(self.unwindowed_images(), self.window * root, out=design[:N_LAYERS])
-        design[-2], design[-1] = root * (self.window > 0), root * residual
-        design = design.reshape(len(design), -1)
-        return design[:-1] @ design.T
-
-    def _wall_layers(self, geometry: CellGeometry, count: int) -> Float32Array:
-        layers = np.zeros((count, *map(whole_vectors, self.outline.shape)), np.float32)
-        self._wall(geometry, layers)
-        return layers
+        out = np.empty((N_LAYERS + 2, N_LAYERS + 2))
+        normal_equations(self.layers(N_LAYERS + 2), self._padded_window, pooled, out)
+        return out[:-1]
 
 
 def step_parameters(bodies: Sequence[Body], equations: Sequence[FloatArray]) -> None:

@@ -13,7 +13,7 @@ import scipy
 
 from ..base import BoolArray, Float32Array, FloatArray, IntArray, map_brief_tasks, stop_if_cancelled
 from ..imaging import MIN_NOISE_SD, CorrectedMovie, pixel_noise
-from ..native import kernel
+from ..native import SIMD_WIDTH, kernel, store
 from ..stats import MAD_TO_SD
 from ._cell_image import OPTICS
 from ._cell_shape import Body, step_parameters
@@ -53,6 +53,7 @@ _Z_SCORE_QUANTILE = 0.95  # of the pixels, at which that is judged
 _LEVEL_QUANTILES = (0.4, 0.8, 0.97)  # field below the first, cells between the others
 # The variance is the last of each mean's images, so no kernel writes into another thread's.
 _NOISE = N_IMAGES
+_NO_IMAGE = np.empty((0, 0), np.float32)
 
 
 class CellShapeFit:
@@ -108,6 +109,7 @@ class CellShapeFit:
 
         Bodies that may be foci are dropped, and all are if their light could not pass for spots.
         """
+        self._render()
         for iteration, min_misfit in enumerate(_MISFIT_SCHEDULE):
             self._unmix(min_misfit, 1 if min_misfit > _COARSE_MISFIT else None)
             if iteration == 1 and self._z_score() < _MIN_EARLY_Z_SCORE:
@@ -136,10 +138,13 @@ class CellShapeFit:
             for body in bodies:
                 body.prior_mean[OPTICS] = common
         equations = self._map(
-            lambda k: bodies[k].normal_equations(*self._residual(k, means, misfit)), bodies
+            lambda k: bodies[k].normal_equations(self._pooled(k, means, misfit)), bodies
         )
         step_parameters(bodies, equations)
-        self._map(lambda k: bodies[k].render(), bodies)
+        self._render()
+
+    def _render(self) -> None:
+        self._map(lambda k: self.bodies[k].render(), self.bodies)
 
     def _fit_smooth_components(self) -> bool:
         """Refit each body's smooth component. Returns whether there were or are any."""
@@ -150,8 +155,8 @@ class CellShapeFit:
             # A rejected nucleus is a broad focus, which a smooth component would absorb.
             if bodies[k].nucleus and bodies[k].nucleus not in kept:
                 return None
-            residual = self._residual(k, means, misfit, smooth_too=True)
-            return fit_smooth_component(bodies[k], *residual, self._sigma, COARSE_BASIS)
+            pooled = self._pooled(k, means, misfit, smooth_too=True)
+            return fit_smooth_component(bodies[k], pooled, self._sigma, COARSE_BASIS)
 
         for body, component in zip(bodies, self._map(fit, bodies), strict=True):
             body.smooth_component = component
@@ -165,13 +170,13 @@ class CellShapeFit:
         """
 
         def fit(k: int) -> tuple[FloatArray | float, float, float]:
-            late = self._residual(k, range(N_EARLY_MEANS, len(self._means)), 0.0)
-            texture = fit_smooth_component(self.bodies[k], *late, self._sigma, TEXTURE_BASIS)
+            late = self._pooled(k, range(N_EARLY_MEANS, len(self._means)), 0.0)
+            texture = fit_smooth_component(self.bodies[k], late, self._sigma, TEXTURE_BASIS)
             if texture is None:
                 return 0.0, 0.0, 0.0
-            early, precision = self._residual(k, range(N_EARLY_MEANS), self.pixel_variance.misfit)
-            weights = precision * texture
-            return texture, float(np.vdot(weights, early)), float(np.vdot(weights, texture))
+            pooled = self._pooled(k, range(N_EARLY_MEANS), self.pixel_variance.misfit)
+            early, precision = pooled[:, : texture.shape[0], : texture.shape[1]]
+            return texture, float(np.vdot(texture, early)), float(np.vdot(texture**2, precision))
 
         textures, overlaps, expected = zip(*self._map(fit, self.bodies), strict=True)
         if sum(overlaps) > _MIN_EARLY_TEXTURE * sum(expected):
@@ -230,24 +235,28 @@ class CellShapeFit:
         variance = (MAD_TO_SD / unmixer.filter.noise * heights[bright]) ** 2
         return max(quantile((variance - noise[bright]) / per_misfit[bright], 0.5), 0.0) ** 0.5
 
-    def _residual(
+    def _pooled(
         self, index: int, means: range, misfit: float, *, smooth_too: bool = False
-    ) -> tuple[FloatArray, FloatArray]:
-        """A body's residual, pooled over these `means`, and the precision of that.
+    ) -> Float32Array:
+        """A body's residual, pooled over these `means`, on the scale of its image.
 
-        Both are (y, x) in its box, and on the scale of its image. With `smooth_too`, its smooth
-        component counts as part of the residual.
+        With `smooth_too`, its smooth component counts as part of the residual.
+
+        Returns
+        -------
+        (2, *padded_shape) float32
+            The residual times its precision, and that precision.
         """
         body, used = self.bodies[index], slice(means.start, means.stop)
-        residual, precision = pooled = np.zeros((2, *body.image.shape), np.float32)
-        own, added, weights = self._brightness[used, index].copy(), body.image, np.zeros(len(means))
+        own, added, weights = self._brightness[used, index].copy(), _NO_IMAGE, np.zeros(len(means))
         if smooth_too and body.smooth_component is not None:
             added = body.smooth_component
             weights += self._brightness[used, self._smooth_columns[body]]
-        images = self.images[used], self._region.fitted
-        corner, error = (body.box[0].start, body.box[1].start), misfit / self.unmixer.filter.noise
-        _pool(*images, *corner, own, error, added, weights, pooled)
-        return residual / np.maximum(precision, np.finfo(np.float32).tiny), precision
+        (rows, columns), pooled = body.box, np.empty((2, *body.padded_shape), np.float32)
+        box = rows.start, rows.stop, columns.start, columns.stop
+        error = misfit / self.unmixer.filter.noise
+        _pool(self.images[used], self._region.fitted, box, own, error, added, weights, pooled)
+        return pooled
 
     def _map(self, function: Callable[[int], _Output], items: Sequence[object]) -> list[_Output]:
         """Call `function` with the index of each item, on threads."""
@@ -264,30 +273,31 @@ class CellShapeFit:
 def _pool(
     images: Float32Array,
     fitted: BoolArray,
-    top: int,
-    left: int,
+    box: tuple[int, int, int, int],
     brightness: FloatArray,
     relative_error: float,
     added: Float32Array,
     added_brightness: FloatArray,
     out: Float32Array,
 ) -> None:
-    """Add the weighted sum of residual / brightness in a box, and the weights, to `out`."""
-    height, width = added.shape
+    """See `CellShapeFit._pooled`. `added` is an image that joins the residual, or is empty."""
+    top, bottom, left, right = box
+    for at in range(0, out.size, SIMD_WIDTH):
+        store(0, out, at)
     for k in range(len(images)):
         # A wrong shape is as wrong in its dim parts, which must not outweigh the rest.
         own, peak = max(brightness[k], 0.0), 0.0
-        for i in range(top, top + height):
-            for j in range(left, left + width):
-                peak = max(peak, images[k, CELLS, i, j])
+        for y in range(top, bottom):
+            for x in range(left, right):
+                peak = max(peak, images[k, CELLS, y, x])
         error = relative_error * peak
-        for i in range(height):
-            for j in range(width):
-                y, x = top + i, left + j
-                if fitted[y, x] and own:
+        for y in range(top, bottom):
+            for x in range(left, right):
+                if fitted[y, x]:
+                    i, j = y - top, x - left
                     weight = own / (images[k, _NOISE, y, x] + error * error)
-                    residual = images[k, RESIDUAL, y, x] + added_brightness[k] * added[i, j]
-                    out[0, i, j] += weight * residual
+                    more = added_brightness[k] * added[i, j] if added.size else 0.0
+                    out[0, i, j] += weight * (images[k, RESIDUAL, y, x] + more)
                     out[1, i, j] += weight * own
 
 

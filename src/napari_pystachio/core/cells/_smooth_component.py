@@ -27,7 +27,7 @@ TEXTURE_BASIS = SmoothBasis(1.5, 200, 0.01, 1.0)  # as fine as the optics allow
 
 
 def fit_smooth_component(
-    body: Body, residual: FloatArray, precision: FloatArray, sigma: float, basis: SmoothBasis
+    body: Body, pooled: Float32Array, sigma: float, basis: SmoothBasis
 ) -> FloatArray | None:
     """Fit a sum of Gaussians on a grid to a cell's residual, by Bayesian ridge regression.
 
@@ -36,9 +36,8 @@ def fit_smooth_component(
     Parameters
     ----------
     body : Body
-    residual, precision : (y, x) float32
-        In `body.box` and on the scale of `body.image`: data less model, and its inverse
-        variance.
+    pooled : (2, *body.padded_shape) float32
+        The residual times its precision, and that precision, on the scale of `body.image`.
     sigma : float
         The PSF's width, in px.
     basis : SmoothBasis
@@ -48,22 +47,23 @@ def fit_smooth_component(
     (y, x) float or None
         The posterior mean; None if it is too small or has too little evidence.
     """
+    height, width = body.outline.shape
     spacing = max(basis.spacing * sigma, (body.area / basis.max_knots) ** 0.5)
-    (rows, down), (columns, right) = (_knots(length, spacing) for length in residual.shape)
+    (rows, down), (columns, right) = (_knots(length, spacing) for length in (height, width))
     i, j = np.nonzero(body.outside[rows[:, None], columns] <= spacing / 2)
     if not len(i):
         return None
     down, right = down[i[0] : i[-1] + 1], right[j.min() : j.max() + 1]
     i, j = i - i[0], j - j.min()
     # The basis is separable, so the normal equations are sums over the rows and then the columns.
-    weights = precision * body.window
+    weighted, weights = pooled[:, :height, :width] * body.window
     by_rows, by_columns = (
         (each[:, None] * each).reshape(-1, each.shape[1]) for each in (down, right)
     )
     sums = by_rows @ (weights * body.window) @ by_columns.T
     pairs = (i[:, None] * len(down) + i) * sums.shape[1] + j[:, None] * len(right) + j
     eigenvalues, eigenvectors = np.linalg.eigh(sums.take(pairs))
-    projection = (down @ (weights * residual) @ right.T)[i, j] @ eigenvectors
+    projection = (down @ weighted @ right.T)[i, j] @ eigenvectors
     gains = 1 + _PRIOR_AMPLITUDES[:, None] ** 2 * eigenvalues.clip(0)
     evidence = np.sum((_PRIOR_AMPLITUDES[:, None] * projection) ** 2 / gains - np.log(gains), 1) / 2
     best = evidence.argmax()
