@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from napari_pystachio.core.cells._filters import dilated, eroded, gaussian_filter
+from napari_pystachio.core.cells._filters import dilated, eroded
 from napari_pystachio.core.cells._linear_unmixing import (
     CELLS,
     N_IMAGES,
@@ -15,6 +15,7 @@ from napari_pystachio.core.cells._linear_unmixing import (
 )
 from napari_pystachio.core.cells._patches import padded_images
 from napari_pystachio.core.cells._segmentation import within_edges
+from napari_pystachio.core.imaging import gaussian_blur
 
 SHAPES = [(1, 1), (5, 70), (65, 33)]
 
@@ -23,9 +24,9 @@ SHAPES = [(1, 1), (5, 70), (65, 33)]
 @pytest.mark.parametrize("radius", [1, 2, 9])
 def test_filters_match_scipy(shape, radius):
     image = np.random.default_rng(0).normal(size=shape)
-    for order in (0, 0), (1, 1), (0, 2):
+    for order in (0, 0), (1, 0), (1, 1), (0, 2):
         expected = ndimage.gaussian_filter(image, radius, order, truncate=6)
-        np.testing.assert_allclose(gaussian_filter(image, radius, order), expected, atol=1e-4)
+        np.testing.assert_allclose(gaussian_blur(image, radius, order), expected, atol=1e-4)
     for fast, plain in (dilated, ndimage.maximum_filter), (eroded, ndimage.minimum_filter):
         np.testing.assert_array_equal(fast(image, radius), plain(image, 2 * radius + 1))
 

@@ -1,7 +1,7 @@
 """Cell masks, cell shapes and the background that each cell's free molecules give."""
 
 from ._cell_background import CellBackground, FittedCells, fit_cell_background, fit_cells
-from ._filters import dilated, eroded, gaussian_filter
+from ._filters import dilated, eroded
 from ._masks import Outlines, as_labels, outline_cells, without_holes
 from ._segmentation import segment_cells
 
@@ -14,7 +14,6 @@ __all__ = [
     "eroded",
     "fit_cell_background",
     "fit_cells",
-    "gaussian_filter",
     "outline_cells",
     "segment_cells",
     "without_holes",

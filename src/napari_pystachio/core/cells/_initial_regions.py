@@ -4,8 +4,9 @@ import numpy as np
 import scipy
 
 from ..base import BoolArray, FloatArray, IntArray, Progress, relabel_sequential
+from ..stats import median, quantile
 from ._cell_shape import Body
-from ._filters import dilated, quantile
+from ._filters import dilated
 from ._segmentation import diffuse_light, label_cells, within_edges, without_foci
 
 _MIN_AREA = 100  # px; a focus or two fill a smaller region
@@ -44,7 +45,7 @@ def has_cell_contrast(cells: CellPixels, image: FloatArray, frames: int) -> bool
     for rows, columns in cells.values():
         top, left = max(rows.min() - _CLEARANCE, 0), max(columns.min() - _CLEARANCE, 0)
         box = image[top : rows.max() + _CLEARANCE, left : columns.max() + _CLEARANCE]
-        noise = quantile(np.abs(np.diff(box)), 0.5) * frames**0.5
+        noise = median(np.abs(np.diff(box))) * frames**0.5
         smooth = scipy.ndimage.uniform_filter(box, 3)
         level = quantile(smooth[rows - top, columns - left], _CELL_QUANTILE)
         bright += level - quantile(smooth, _SURROUND_QUANTILE) > _MIN_CONTRAST * noise

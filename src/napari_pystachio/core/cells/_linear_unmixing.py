@@ -98,7 +98,7 @@ class FitRegion:
         images = []
         for rows, by_row in down:
             for columns, by_column in right:
-                i, j = (_extent(fitted[rows, columns].any(axis)) for axis in (1, 0))
+                i, j = (_extent(fitted[rows, columns], axis) for axis in (0, 1))
                 box = _shifted(i, rows.start), _shifted(j, columns.start)
                 images.append((box, by_row[i, None] * by_column[j] * fitted[box]))
         knots = np.arange(len(images)).reshape(len(down), len(right))
@@ -120,8 +120,8 @@ def _hat_functions(length: int) -> list[tuple[slice, Float32Array]]:
     return hats
 
 
-def _extent(used: BoolArray) -> slice:
-    at = np.flatnonzero(used)
+def _extent(used: BoolArray, axis: int) -> slice:
+    at = np.flatnonzero(used.any(1 - axis))
     return slice(at[0], at[-1] + 1) if len(at) else slice(0, 0)
 
 

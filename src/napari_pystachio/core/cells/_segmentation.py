@@ -20,10 +20,10 @@ from ..base import (
     mean_frame,
     relabel_sequential,
 )
-from ..imaging import Source, pixel_noise
+from ..imaging import Source, gaussian_blur, pixel_noise
 from ..settings import CellSettings
 from ..stats import MAD_TO_SD, robust_sd
-from ._filters import doubling_distances, gaussian_filter, pairwise_filter
+from ._filters import doubling_distances, pairwise_filter
 
 STAGE = "Finding cells"
 _FRAMES_AVERAGED = 10
@@ -51,7 +51,7 @@ _RIDGE_QUANTILE = 0.9  # of the ridges' pixels
 _MAX_WAIST_CURVATURE = 0.2  # along a ridge, over that across it; with more, two cells meet
 
 
-def without_foci(image: FloatArray) -> Float32Array:
+def without_foci(image: FloatArray) -> FloatArray:
     """Remove foci from a (y, x) image, by a binomial blur of 1 px and a grey opening."""
     square = doubling_distances(_OPENING_RADIUS)
     stages = (np.add, (1, 1, 1, 1)), (np.minimum, square), (np.maximum, square)
@@ -201,7 +201,7 @@ def _ridge_cells(image: FloatArray, width: float | None, progress: Progress) -> 
     """Label cells as ridges or domes of brightness, separated by valleys."""
     scale = max(width / _WIDTHS_PER_SCALE, _MIN_SCALE) if width else _ridge_scale(image, progress)
     progress.update(STAGE)
-    yy, xy, xx = (gaussian_filter(image, scale, order) for order in [(2, 0), (1, 1), (0, 2)])
+    yy, xy, xx = (gaussian_blur(image, scale, order) for order in [(2, 0), (1, 1), (0, 2)])
     mean, half_difference = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
     along, across = mean + half_difference, mean - half_difference  # the Hessian's eigenvalues
     progress.update(STAGE)
@@ -226,6 +226,6 @@ def _ridge_scale(image: FloatArray, progress: Progress) -> float:
     strengths = []
     for done, scale in enumerate(_RIDGE_SCALES):
         progress.update(STAGE, done, len(_RIDGE_SCALES))
-        curvature = gaussian_filter(image, scale, (2, 0)) + gaussian_filter(image, scale, (0, 2))
+        curvature = gaussian_blur(image, scale, (2, 0)) + gaussian_blur(image, scale, (0, 2))
         strengths.append(scale**3 * (np.mean(curvature**2) - variance / (2 * np.pi * scale**6)))
     return float(_RIDGE_SCALES[np.argmax(strengths)])

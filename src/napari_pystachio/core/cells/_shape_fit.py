@@ -5,7 +5,7 @@ fixed, then take a Gauss-Newton step in each shape. Smooth components and static
 added where the shapes leave light unexplained.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sized
 from typing import TypeVar
 
 import numpy as np
@@ -14,10 +14,9 @@ import scipy
 from ..base import BoolArray, Float32Array, FloatArray, IntArray, map_brief_tasks, stop_if_cancelled
 from ..imaging import MIN_NOISE_SD, CorrectedMovie, pixel_noise
 from ..native import SIMD_WIDTH, kernel, store
-from ..stats import MAD_TO_SD
+from ..stats import MAD_TO_SD, median, quantile
 from ._cell_image import OPTICS
 from ._cell_shape import Body, step_parameters
-from ._filters import quantile
 from ._gaussian_foci import MAX_SIGMA, PEAK, SIGMA, FocusFilter
 from ._linear_unmixing import (
     CELLS,
@@ -214,8 +213,8 @@ class CellShapeFit:
         self.pixel_variance = self.pixel_variance._replace(misfit=self._estimate_misfit())
         if np.count_nonzero(foci[:, PEAK]) >= _MIN_TO_POOL:
             widths, peaks = foci[np.argsort(foci[:, SIGMA])][:, [SIGMA, PEAK]].T
-            median = widths[np.searchsorted(peaks.cumsum(), peaks.sum() / 2)]
-            self._sigma = min(float(median), MAX_SIGMA)
+            typical = widths[np.searchsorted(peaks.cumsum(), peaks.sum() / 2)]
+            self._sigma = min(float(typical), MAX_SIGMA)
 
     def _estimate_misfit(self) -> float:
         """Estimate the misfit from the residual's excess variance in the brightest parts."""
@@ -233,7 +232,7 @@ class CellShapeFit:
         if not len(bright):
             return 0.0
         variance = (MAD_TO_SD / unmixer.filter.noise * heights[bright]) ** 2
-        return max(quantile((variance - noise[bright]) / per_misfit[bright], 0.5), 0.0) ** 0.5
+        return max(median((variance - noise[bright]) / per_misfit[bright]), 0.0) ** 0.5
 
     def _pooled(
         self, index: int, means: range, misfit: float, *, smooth_too: bool = False
@@ -258,7 +257,7 @@ class CellShapeFit:
         _pool(self.images[used], self._region.fitted, box, own, error, added, weights, pooled)
         return pooled
 
-    def _map(self, function: Callable[[int], _Output], items: Sequence[object]) -> list[_Output]:
+    def _map(self, function: Callable[[int], _Output], items: Sized) -> list[_Output]:
         """Call `function` with the index of each item, on threads."""
 
         def call(index: int) -> _Output:

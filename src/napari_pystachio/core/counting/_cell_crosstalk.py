@@ -10,7 +10,8 @@ import numpy as np
 import scipy
 
 from ..base import BoolArray, FloatArray, IntArray, Progress
-from ..cells import dilated, eroded, gaussian_filter
+from ..cells import dilated, eroded
+from ..imaging import gaussian_blur
 from ._cell_territories import STAGE, Territories, half_thickness
 
 _UNIFORM_ITERATIONS = 10  # with each cell's concentration uniform, before its pixels are freed
@@ -42,7 +43,7 @@ def crosstalk_correction(
     blur = _best_blur(signal, outlines, contacts, progress)
     sources = _deconvolve(signal, outlines, blur, progress)
     emitted = np.bincount(outlines.ravel(), sources.ravel(), bins)
-    received = np.bincount(grown.ravel(), gaussian_filter(sources, blur).ravel(), bins)
+    received = np.bincount(grown.ravel(), gaussian_blur(sources, blur).ravel(), bins)
     crowded = np.bincount(grown[contacts], minlength=bins) > 0
     return np.where(crowded, emitted - received, 0)[1:]
 
@@ -77,7 +78,7 @@ def _best_blur(
     @cache
     def misfit(index: int) -> float:
         sources = _deconvolve(signal, outlines, _BLURS[index], progress)
-        return float(np.square(gaussian_filter(sources, _BLURS[index]) - signal).sum())
+        return float(np.square(gaussian_blur(sources, _BLURS[index]) - signal).sum())
 
     best = len(_BLURS) // 2
     for step in -1, 1:
@@ -109,5 +110,5 @@ def _deconvolve(
         if done <= _UNIFORM_ITERATIONS:
             totals = np.bincount(outlines.ravel(), sources.ravel())
             sources = (shares * totals[outlines]).astype(np.float32)
-        sources *= gaussian_filter(lifted / (gaussian_filter(sources, blur) + pedestal), blur)
+        sources *= gaussian_blur(lifted / (gaussian_blur(sources, blur) + pedestal), blur)
     return sources

@@ -7,8 +7,8 @@ import scipy
 import skimage
 
 from ..base import BoolArray, FloatArray, IntArray, Progress
-from ..cells import dilated, eroded, gaussian_filter, without_holes
-from ..imaging import pixel_noise
+from ..cells import dilated, eroded, without_holes
+from ..imaging import gaussian_blur, pixel_noise
 from ..stats import MAD_TO_SD
 
 STAGE = "Measuring cells"
@@ -128,7 +128,7 @@ def _unoutlined_objects(
     """
     if not apart.any():
         return np.zeros_like(labels)
-    smooth, reach = gaussian_filter(image, _SMOOTHING), int(3 * radius + _MIN_HALO)
+    smooth, reach = gaussian_blur(image, _SMOOTHING), int(3 * radius + _MIN_HALO)
     height = smooth - dilated(eroded(smooth, reach), reach)
     progress.update(STAGE)
     noise = MAD_TO_SD * np.median(np.abs(pixel_noise(image)[labels == 0]))

@@ -23,6 +23,7 @@ from ._aperture_photometry import (
 from ._camera import Camera, CameraDefects, learn_camera, list_defects
 from ._channels import Channel, split_channels
 from ._corrected_movie import CorrectedMovie
+from ._filters import gaussian_blur
 from ._frame_status import BLANK, DARK, LIT, PARTLY_LIT, REPEATED, FrameStatus, classify_frames
 from ._noise import (
     MIN_NOISE_SD,
@@ -90,6 +91,7 @@ __all__ = [
     "classify_frames",
     "fit_noise_model",
     "fit_psf",
+    "gaussian_blur",
     "jacobian_from_table",
     "learn_camera",
     "list_defects",

@@ -6,16 +6,21 @@ import scipy
 from ..base import BoolArray, Float32Array, FloatArray
 from ..native import kernel
 
-_TRUNCATE_SIGMAS = 4  # as in SciPy
+_TRUNCATE_SIGMAS = 4  # as in SciPy; each derivative needs one more
 
 
-def gaussian_blur(image: FloatArray, sigma: float) -> Float32Array:
-    """`scipy.ndimage.gaussian_filter` of a (y, x) image, with `sigma` in px, in float32."""
-    radius = int(_TRUNCATE_SIGMAS * sigma + 1 / 2)
-    taps = np.exp(-(np.arange(-radius, radius + 1) ** 2) / (2 * sigma**2))
+def gaussian_blur(image: FloatArray, sigma: float, order: tuple[int, int] = (0, 0)) -> Float32Array:
+    """`scipy.ndimage.gaussian_filter` of a (y, x) image, with `sigma` in px, in float32.
+
+    `order` gives the derivative along each axis, up to the second.
+    """
+    radius = int((_TRUNCATE_SIGMAS + max(order)) * sigma + 1 / 2)
+    z = np.arange(-radius, radius + 1) / sigma
+    gaussian = np.exp(-(z**2) / 2)
+    taps = np.array([gaussian, gaussian * z / sigma, gaussian * (z**2 - 1) / sigma**2])[list(order)]
     padded = np.pad(np.ascontiguousarray(image, np.float32), radius, "symmetric")
     out, line = np.empty(image.shape, np.float32), np.empty(padded.shape[1], np.float32)
-    _convolve(padded, (taps / taps.sum()).astype(np.float32), line, out)
+    _convolve(padded, (taps / gaussian.sum()).astype(np.float32), line, out)
     return out
 
 
@@ -23,19 +28,19 @@ def gaussian_blur(image: FloatArray, sigma: float) -> Float32Array:
 def _convolve(
     padded: Float32Array, taps: Float32Array, line: Float32Array, out: Float32Array
 ) -> None:
-    """Convolve along both axes into `out`, which is smaller by ``len(taps) - 1``."""
+    """Correlate each axis with its row of `taps` (2, n), into `out`, which is n - 1 smaller."""
     for i in range(len(out)):
         for j in range(len(line)):
             line[j] = 0
-        for k in range(len(taps)):
-            tap, source = taps[k], padded[i + k]
+        for k in range(taps.shape[1]):
+            tap, source = taps[0, k], padded[i + k]
             for j in range(len(line)):
                 line[j] += tap * source[j]
         row = out[i]
         for j in range(len(row)):
             row[j] = 0
-        for k in range(len(taps)):
-            tap, source = taps[k], line[k:]
+        for k in range(taps.shape[1]):
+            tap, source = taps[1, k], line[k:]
             for j in range(len(row)):
                 row[j] += tap * source[j]
 
