@@ -125,7 +125,7 @@ def _adopted(
 
 
 def _stale_files(root: Path, replaced: Mapping[str, Any], endings: list[str]) -> list[Path]:
-    ours = (".tsv", ".png", ".svg", ".pdf", ".html", "registration.json")  # exports are kept
+    ours = (".tsv", ".png", ".svg", ".pdf", ".html", "registration.json", MODELS)  # not exports
     listed = set(map(str, replaced.get("files", ()))).difference(endings)
     plain = [ending for ending in sorted(listed) if re.fullmatch(r"[\w.-]+", ending)]
     paths = [beside(root, ending) for ending in plain if ending.endswith(ours)]

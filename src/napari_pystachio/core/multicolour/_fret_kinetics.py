@@ -15,11 +15,10 @@ from ._fret_dark import MIN_GAP
 from ._fret_hmm import FretHmm, fit_states
 from ._fret_molecules import FretMolecules
 from ._fret_observations import FretObservations
-from ._fret_scheme import MAX_RATE, rate_intervals
+from ._fret_scheme import MAX_RATE, MIN_T_SAMPLE_SIZE, rate_intervals
 from ._fret_signals import CorrectionFactors
 
 _MIN_FRAMES = 100  # with both dyes, in all molecules, for states to be fitted
-MIN_T_SAMPLE_SIZE = 10  # molecules: with fewer, the frames' own noise bounds a level's error
 _MIN_TRANSITIONS = 5  # in all molecules, for rates to be reported
 _MIN_EXPECTED_TRANSITIONS = 0.1  # in all molecules; a rate that gives fewer is reported as 0
 _SIMULATED_FRAMES = 100_000  # for the checks, if `_MAX_SIMULATIONS` of the data give so many
