@@ -102,6 +102,13 @@ def test_a_blinking_and_bleaching_acceptor_adds_no_state(tmp_path, rng, dark):
     assert found["fret_states"] == pytest.approx([0.4, 0.8], abs=0.01)
 
 
+def test_skewed_noise_does_not_become_a_brief_hidden_state(tmp_path, rng):
+    efficiency = efficiencies([0.38, 0.78], [[0, 0.02], [0.02, 0]], 40, 400, rng, parts=1)
+    table = camera_traces(efficiency - rng.exponential(0.08, efficiency.shape), rng)
+    results = analyse_traces(table.assign(Iaa=1000.0), tmp_path, checks=False).results
+    assert results["fret_states"] == pytest.approx([0.3, 0.7], abs=0.03)
+
+
 def test_lone_donors_have_no_states(tmp_path, rng):
     found = analyse_traces(camera_traces(np.full((20, 100), 0.09), rng), tmp_path).results
     assert found["n_fret_molecules"] == 0 and found["fret_states"] is None

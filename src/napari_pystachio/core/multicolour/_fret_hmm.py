@@ -28,9 +28,6 @@ _MAX_DARK_SD = 0.03  # the same for a dark acceptor, whose level has no conforma
 _MIN_LEVEL_GAP = 0.1  # in efficiency: nearer levels are not distinguishable from that scatter
 _MIN_GAP_IN_SD = 3.0  # in units of that scatter; nearer levels overlap from molecule to molecule
 _MIN_LEVEL_SHARE = 0.02  # of the frames
-# The least eigenvalue of the transition matrix. Levels that the next frame has forgotten describe
-# the shape of the noise, and are not states.
-_MIN_MEMORY = 0.25
 
 _MAX_ITERATIONS = 40
 _INITIAL_ITERATIONS = 6  # enough to see where the levels go
@@ -94,15 +91,11 @@ class FretHmm:
 
     @property
     def is_distinct(self) -> bool:
-        """Whether the FRET levels are well separated, sufficiently occupied, and lasting."""
+        """Whether the FRET levels are well separated and sufficiently occupied."""
         n = self.n_fret_levels
-        counts = self.transition_counts[:n, :n] + TINY * np.eye(n)
-        frames = counts.sum(axis=1)
-        return bool(
-            (np.diff(np.sort(self.levels[:n])) > _MIN_LEVEL_GAP).all()
-            and frames.min() > _MIN_LEVEL_SHARE * frames.sum()
-            and np.linalg.eigvals(counts / frames[:, None]).real.min() > _MIN_MEMORY
-        )
+        frames = self.transition_counts[:n, :n].sum(axis=1) + TINY
+        is_apart = (np.diff(np.sort(self.levels[:n])) > _MIN_LEVEL_GAP).all()
+        return bool(is_apart and frames.min() > _MIN_LEVEL_SHARE * frames.sum())
 
     def for_molecules(self, observations: FretObservations) -> Self:
         """The same model for other molecules, of which nothing is known yet."""

@@ -14,6 +14,7 @@ from ...core import io
 from ...core.base import (
     COPY_NUMBERS,
     FloatArray,
+    FrameCache,
     InputError,
     IntArray,
     Movie,
@@ -61,7 +62,8 @@ def movie_of(layer: Image, world_point: tuple[float, ...]) -> tuple[Movie, Geome
         notes = (Note("time_axis_assumed", text),)
     height, width = data.shape[len(leading) : len(leading) + 2]
     shape = (leading[time] if leading else 1, height, width)
-    movie = Movie(read, shape, np.dtype(data.dtype), notes=notes)
+    reader = read if isinstance(data, np.ndarray) else FrameCache(read)
+    movie = Movie(reader, shape, np.dtype(data.dtype), notes=notes)
     return _with_file(movie, layer), Geometry.of(layer, tuple(index[time + 1 :]))
 
 
