@@ -212,7 +212,9 @@ def _count_dyes(
     positions: FloatArray,
 ) -> tuple[FloatArray, FloatArray]:
     """Two (n_molecules,) counts of one dye: from a partial bleaching step, and from brightness."""
-    number = np.cumsum(emitting)  # of each emitting sample within its molecule, from 1
+    number: IntArray = np.cumsum(
+        emitting, dtype=int
+    )  # of each emitting sample within its molecule, from 1
     number -= signals.repeat((number - emitting)[signals.offsets[:-1]])
     first = signals.medians(intensity, emitting & (number <= 2 * _LEVEL_FRAMES))
     stepped = _count_by_step(signals, intensity, emitting, number)

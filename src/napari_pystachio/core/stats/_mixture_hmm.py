@@ -81,7 +81,7 @@ def mixture_forward_backward(
     sequences = np.array([begins, lengths, series])[:, np.argsort(-lengths, kind="stable")]
     start, indices, values = np.array(start, float), np.array(terms, np.uint32), weights[terms]
     order = np.argsort(terms[1], kind="stable")
-    by_source, by_target = (indices, values), (indices.take(order, axis=1), values[order])
+    indices_by_target, values_by_target = indices.take(order, axis=1), values[order]
     states, scales = np.empty((len(first), n_states)), np.empty(len(first))
     components = np.empty_like(densities)
     counts, starts = np.zeros((n_series, n_terms)), np.zeros((n_series, n_states))
@@ -93,8 +93,8 @@ def mixture_forward_backward(
     for at in range(0, len(begins), SIMD_WIDTH):
         group = sequences[:, at : at + SIMD_WIDTH].copy()
         shared = start, densities, group, by_state, by_component, states, scales
-        _forward(*by_target, *shared)
-        _backward(*by_source, *shared, by_term, components, counts, starts)
+        _forward(indices_by_target, values_by_target, *shared)
+        _backward(indices, values, *shared, by_term, components, counts, starts)
     return MixturePosterior(float(np.log(scales).sum()), terms, counts, starts, states, components)
 
 

@@ -60,7 +60,7 @@ def pack(value: Any, shared: Mapping[str, object]) -> Packed:
     arrays: list[npt.NDArray[Any]] = []
 
     def node(item: Any) -> Any:
-        kind = type(item)
+        kind: Any = type(item)
         if item is None or kind in (bool, int, float, str):
             return item
         if id(item) in names:

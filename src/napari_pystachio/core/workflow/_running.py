@@ -252,7 +252,10 @@ def resumed_supply(
     """
     sources = make_sources(inputs, settings, progress)
     channel = channel if channel in sources else next(iter(sources))
-    source, movie_checksum = sources[channel], inputs.movie and checksum(inputs.movie)
+    source, movie_checksum = (
+        sources[channel],
+        None if inputs.movie is None else checksum(inputs.movie),
+    )
     if movie_checksum != earlier.movie_checksum:
         earlier = Analysis(movie_checksum=movie_checksum, models=earlier.models)
     supply = Supply(source, settings, store=_store(earlier, inputs, channel, source))
