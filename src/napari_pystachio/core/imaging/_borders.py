@@ -12,8 +12,6 @@ STAGE = "Measuring the camera"
 
 _MIN_EDGE_RUN = 24  # px of one value along an edge, which noise never gives
 _MIN_RUN = 8  # px of one value, away from the edge
-_MAX_FILL_INSIDE = 0.2  # fraction of the data with the fill's value; more is clipped noise
-_MAX_STRAY_FILL = 0.002  # fraction of the frame with the fill's value, apart from the border
 _MAX_SPECKS = 0.0005  # fraction of the frame that is isolated pixels within the fill
 # Fraction of pixels. Noise turns at 2/3, smoothed noise at 1/2, a synthetic image at few.
 _MIN_TURNING_POINTS = 0.3
@@ -65,20 +63,9 @@ def _border_of(frame: PixelArray, known: BoolArray | None = None) -> BoolArray |
     parts = scipy.ndimage.label(runs)[0]
     edges = np.concatenate([parts[0], parts[-1], parts[:, 0], parts[:, -1]])
     border = np.isin(parts, edges[edges > 0])
-    if border.all() or same[~border].mean() > _MAX_FILL_INSIDE:
-        return None
     # Darkness in which a camera counts single photons is speckled, and a border never is.
-    if (
-        np.mean(~same & (scipy.ndimage.convolve(same.astype(np.uint8), np.ones((3, 3))) == 8))
-        > _MAX_SPECKS
-    ):
-        return None
-    with_corners = scipy.ndimage.binary_propagation(border, mask=same, border_value=1)
-    if (
-        np.mean(same & ~with_corners) < _MAX_STRAY_FILL
-    ):  # so the tips of a turned frame's corners are fill too
-        border = with_corners
-    return border if _is_noisy(frame, ~border) else None
+    specks = ~same & (scipy.ndimage.convolve(same.astype(np.uint8), np.ones((3, 3))) == 8)
+    return border if specks.mean() <= _MAX_SPECKS and _is_noisy(frame, ~border) else None
 
 
 def _fill_value(frame: PixelArray) -> float | None:

@@ -33,11 +33,9 @@ LOOK_AHEAD = 8  # frames after a rise, which show whether it lasts and where it 
 # Laser-on
 _MIN_RISE_SD = 8.0  # of the dark frames' mean
 _MIN_PARTLY_LIT_SD = 4.0  # likewise, for a frame to count as not dark
-_MAX_OFFSET_FLICKER = 0.1  # of the later signal: a smaller rise is due to the camera
 _MIN_LASTING_FRACTION = 0.25  # of the rise, which must remain after it
 _MAX_EARLIER_CHANGE = 0.5  # of the rise, which may come before it
 _FULL_TOLERANCE = 0.03  # of the rise, by which a fully lit frame may fall short
-_MAX_LIT_NOISE = 0.02  # of the rise, where there are too few frames to measure it
 _SAME_CONTRAST = 0.85  # of the lit frames' contrast: above it, the spots did not brighten
 _NOISE_SAMPLE = 20_000  # px
 _MIN_SPOT_SD = 6.0  # of a binned frame
@@ -55,14 +53,11 @@ _FULL_FRACTION = 0.85  # above it, a frame is fully lit
 _MAX_SHUTTER_FRAMES = 3  # partly lit, as the shutter closes or opens
 _LAGS = (1, 2, 3)  # at one of these, frames are alike even under a strobe
 _NEIGHBOURS = 8  # lit frames on each side, which show how fast the light changes by itself
-_MIN_TURNOVER = 0.05  # the probability that a molecule goes dark in one frame
 _FALSE_ALARM_PROBABILITY = 1e-5  # per fall; a long movie of blinking molecules has thousands
 _MIN_EQUAL_CYCLES = 9  # blinking repeats a cycle with a probability of 1/4 at most
 _MAX_TURNOVER = 0.5  # if so much would go dark by itself, a fall is no evidence
 _SAMPLE_FRAMES = 8  # searched for spots
-_MIN_CONTRAST_RATIO = 1.3  # of lit frames to dark ones
 _STROBE_CYCLES = 3  # that establish a strobe
-_MIN_PERIODIC_FRACTION = 0.75  # of the outages, which must fit its period
 
 
 @dataclass(frozen=True)
@@ -117,8 +112,7 @@ def _first_rise(levels: FloatArray, noise: float, *, complete: bool) -> tuple[in
     """Where light first shows and where it is full, as positions in `levels`."""
     jitter = max(_noise_of(levels), noise)
     floor = np.cumsum(levels) / np.arange(1, len(levels) + 1)
-    threshold = np.maximum(_MIN_RISE_SD * jitter, _MAX_OFFSET_FLICKER * (levels.max() - floor[:-1]))
-    for first in np.flatnonzero(levels[1:] - floor[:-1] > threshold)[:LOOK_AHEAD] + 1:
+    for first in np.flatnonzero(levels[1:] - floor[:-1] > _MIN_RISE_SD * jitter)[:LOOK_AHEAD] + 1:
         if not complete and first + LOOK_AHEAD > len(levels):
             return None
         signal = levels[first : first + LOOK_AHEAD] - floor[first - 1]
@@ -135,10 +129,10 @@ def _first_rise(levels: FloatArray, noise: float, *, complete: bool) -> tuple[in
     return None
 
 
-def _lit_noise(signal: FloatArray, threshold: float) -> float:
+def _lit_noise(signal: FloatArray, dark_noise: float) -> float:
     """The noise of lit frames' means, which bleaching's steady fall does not raise."""
     if len(signal) < 6:
-        return min(threshold, _MAX_LIT_NOISE * signal.max())
+        return dark_noise
     return float(np.median(np.abs(np.diff(signal[2:], 2))) / _MEDIAN_OF_SECOND_DIFFERENCE)
 
 
@@ -290,10 +284,8 @@ def _min_regions(outage: _Outage, level: _Brightness, lit: IntArray) -> float:
     changes = [1 - min(pair) / max(pair) for pair in pairwise(signal) if max(pair) > level.noise]
     if not changes:
         return np.inf
-    min_turnover = max(
-        _MAX_TURNOVER / len(changes), _MIN_TURNOVER
-    )  # a few frames may be alike by luck
-    turnover = max(np.sqrt(np.mean(np.square(changes))), min_turnover)
+    # A few frames may be alike by luck.
+    turnover = max(np.sqrt(np.mean(np.square(changes))), _MAX_TURNOVER / len(changes))
     chance = 1 - (1 - turnover) ** (outage.dark.start - outage.before)
     return (
         float(np.log(_FALSE_ALARM_PROBABILITY) / np.log(chance))
@@ -334,11 +326,8 @@ def _spots_vanish(movie: Movie, dark: IntArray, lit: IntArray) -> bool:
     images = [read_frame(movie, frame) for frame in evenly_spaced(dark, _SAMPLE_FRAMES)]
     singles = sorted(peak_contrast(image) for image in images)
     typical = singles[len(singles) * 2 // 3]  # not the highest, which may be a cosmic ray
-    still = peak_contrast(
-        np.mean(images, axis=0)
-    )  # shows molecules that one frame is too noisy for
-    spotless = is_spotless(*typical, height) and is_spotless(*still, height)
-    return spotless and height > _MIN_CONTRAST_RATIO * typical[0]
+    still = peak_contrast(np.mean(images, axis=0))  # shows molecules too faint for one frame
+    return is_spotless(*typical, height) and is_spotless(*still, height)
 
 
 def _extend_strobe(frames: IntArray, dark: BoolArray) -> BoolArray:
@@ -347,8 +336,6 @@ def _extend_strobe(frames: IntArray, dark: BoolArray) -> BoolArray:
     if len(starts) <= _STROBE_CYCLES:
         return dark
     period = int(np.median(np.diff(starts)))
-    if np.mean(np.diff(starts) % period == 0) < _MIN_PERIODIC_FRACTION:
-        return dark
     phase, seen = frames % period, (frames >= starts[0]) & (frames < starts[_STROBE_CYCLES])
     shares = np.bincount(phase[seen], dark[seen], period) / _STROBE_CYCLES
     return (shares >= 1)[phase] & (frames >= starts[0])
