@@ -12,6 +12,7 @@ STAGE = "Measuring the camera"
 
 _MIN_EDGE_RUN = 24  # px of one value along an edge, which noise never gives
 _MIN_RUN = 8  # px of one value, away from the edge
+_MAX_STRAY_FILL = 0.002  # fraction of the frame with the fill's value, apart from the border
 _MAX_SPECKS = 0.0005  # fraction of the frame that is isolated pixels within the fill
 # Fraction of pixels. Noise turns at 2/3, smoothed noise at 1/2, a synthetic image at few.
 _MIN_TURNING_POINTS = 0.3
@@ -65,7 +66,13 @@ def _border_of(frame: PixelArray, known: BoolArray | None = None) -> BoolArray |
     border = np.isin(parts, edges[edges > 0])
     # Darkness in which a camera counts single photons is speckled, and a border never is.
     specks = ~same & (scipy.ndimage.convolve(same.astype(np.uint8), np.ones((3, 3))) == 8)
-    return border if specks.mean() <= _MAX_SPECKS and _is_noisy(frame, ~border) else None
+    if specks.mean() > _MAX_SPECKS:
+        return None
+    # The tips of a turned frame's corners are fill too, if the value is rare elsewhere.
+    with_corners = scipy.ndimage.binary_propagation(border, mask=same, border_value=1)
+    if np.mean(same & ~with_corners) < _MAX_STRAY_FILL:
+        border = with_corners
+    return border if _is_noisy(frame, ~border) else None
 
 
 def _fill_value(frame: PixelArray) -> float | None:

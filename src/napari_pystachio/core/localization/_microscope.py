@@ -40,7 +40,7 @@ from ..imaging import (
     tile_moments,
 )
 from ..settings import DetectionSettings
-from ..stats import median, quantile
+from ..stats import quantile
 from ._frame_search import FrameSearcher
 from ._motion_smear import (
     MAX_SINGLE_FLUX_RATIO,
@@ -51,8 +51,6 @@ from ._motion_smear import (
 from ._psf_widths import MIN_SHAPE_SPOTS, MIN_SHAPE_Z, estimate_gaussian_psf, is_single_emitter
 from ._spot_model import (
     N_FIELDS,
-    SHAPE_CHI2,
-    SIGNAL_CHI2,
     SIGNIFICANCE,
     ScaledNoise,
     SpotModel,
@@ -364,10 +362,7 @@ def estimate_imaging(
     spots, spot_model = sample.spots, sample.spot_model
     typical = spots if z_calibration else spots[is_single_emitter(spots)]
     if len(typical) >= _MIN_SPOTS:
-        # The three shape parameters have an expected χ² of 3 under pure noise.
-        misfits = (typical[:, SHAPE_CHI2] - 3 * spot_model.noise.excess) / typical[:, SIGNAL_CHI2]
         spot_model = spot_model.with_priors(
-            misfit=max(median(misfits), 0.0),
             smear_length=_SMEAR_SIGMAS * spot_model.psf.width,
             smear_flux=MAX_SINGLE_FLUX_RATIO * quantile(typical[:, FLUX], _DIM_QUANTILE),
         )
@@ -394,17 +389,13 @@ def estimate_imaging(
 def _learn_psf(sample: FrameSample) -> bool:
     """Iterate the PSF and noise estimates in `sample`. Returns whether a PSF could be measured."""
     spots = _first_search(sample)
-    for iteration in range(1, _MAX_ITERATIONS + 1):
+    for _ in range(_MAX_ITERATIONS):
         sample.remeasure_noise()
         if not _has_real_spots(spots):
             return False
         before, psf = sample.spot_model.psf, estimate_gaussian_psf(spots)
         converged = abs(np.log(np.divide(psf[:2], before[:2]))).max() < _SIGMA_TOLERANCE
-        # On a cell background the estimate diverges: a wider PSF takes in more of the cell.
-        growing = (
-            iteration == _MAX_ITERATIONS and not converged and psf.width > max(_INITIAL_SIGMAS)
-        )
-        if growing or not _MOLECULE_SIGMA_BOUNDS[0] < min(psf[:2]) <= _MOLECULE_SIGMA_BOUNDS[1]:
+        if not _MOLECULE_SIGMA_BOUNDS[0] < min(psf[:2]) <= _MOLECULE_SIGMA_BOUNDS[1]:
             sample.spot_model = sample.spot_model.with_psf(Psf(_DEFAULT_SIGMA, _DEFAULT_SIGMA))
             return False
         if converged:

@@ -38,13 +38,10 @@ from ._spot_significance import is_part_of, match_spot, overdispersion, signific
 
 _MIN_DELTA_CHI2 = 13  # for free widths or another spot: 1 spot in 700 reaches it by chance
 _MAX_ADDED_SPOTS = 3  # by splitting, in one visit to a spot
-_ADDED_SPOT_PENALTY = 5  # χ² for each further spot (3 parameters) against one wide focus
-_MAX_PAIR_THICKNESS = 1.5  # minor axis in PSF widths; anything thicker is not a pair
 _REFIT_AREA_RATIO = 1.2  # a wide focus is fitted again if its window grows by this factor
 # No PSF is quite the model, and on a bright spot that alone is significant. So a split must gain
-# this share of the spot's χ², as two equal spots do at 1.3 widths, and this many times the share
-# by which typical spots stray from the PSF.
-_MIN_MISFIT, _MISFIT_MARGIN = 0.006, 6
+# this share of the spot's χ², as two equal spots do at 1.3 widths.
+_MIN_MISFIT = 0.006
 _MIN_UNCALIBRATED_MISFIT = 0.03  # of a spot's χ²: a sixth wider than any calibrated plane
 _SCAN_STEP = 2  # z knots: the fit converges from one knot away
 _SPLIT_OFFSETS = (0.5, 1.5)  # widths from the middle, between which the halves start
@@ -127,9 +124,8 @@ def widen_or_split(
     plain_deviance = fit_group(images, box, group[:count], spot_model, workspace)
     scale, signal_chi2 = max(excess, overdispersion(wide_deviance, box)), group[0, SIGNAL_CHI2]
 
-    needed = _MIN_DELTA_CHI2 * excess
-    needed += (_MIN_MISFIT + _MISFIT_MARGIN * spot_model.priors.misfit) * signal_chi2
-    if may_split and _minor_axis_ratio(wide[0], group[0]) < _MAX_PAIR_THICKNESS:
+    needed = _MIN_DELTA_CHI2 * excess + _MIN_MISFIT * signal_chi2
+    if may_split:
         _copy(group, many, count)
         deviance = plain_deviance
         for total in range(count + 1, min(count + _MAX_ADDED_SPOTS, MAX_GROUP_SIZE) + 1):
@@ -140,11 +136,8 @@ def widen_or_split(
             )
             if previous - deviance < _MIN_DELTA_CHI2 * max(excess, overdispersion(deviance, box)):
                 break
-            better = (
-                deviance + _ADDED_SPOT_PENALTY * scale * (total - count - 1) < wide_deviance + 1
-            )
             if (
-                better
+                deviance < wide_deviance + 1
                 and plain_deviance - deviance > needed
                 and _distinct(many[:total], spot_model)
             ):
@@ -165,14 +158,6 @@ def widen_or_split(
 def _copy(source: FloatArray, target: FloatArray, count: int) -> None:
     for spot in range(count):
         copy_spot(source[spot], target[spot])
-
-
-@inner_kernel
-def _minor_axis_ratio(wide: FloatArray, plain: FloatArray) -> float:
-    """Return the minor axis of the free-width fit, in units of the PSF's width."""
-    across, down = wide[SIGMA_X] / plain[SIGMA_X], wide[SIGMA_Y] / plain[SIGMA_Y]
-    xx, yy, xy = across * across, down * down, wide[STRETCH_XY] / (plain[SIGMA_X] * plain[SIGMA_Y])
-    return math.sqrt(max((xx + yy) / 2 - math.hypot((xx - yy) / 2, xy), 0))
 
 
 @inner_kernel
@@ -270,11 +255,7 @@ def refine_candidates(
             box = fit_window(frame, group[:size], spot_model)
             deviance = fit_group(images, box, group[:size], spot_model, workspace)
 
-            # Astigmatism can absorb a pair's elongation, so a high deviance is also suspect.
-            poor = max_z(psf) > 0 and overdispersion(deviance, box) > excess
-            suspect = (poor or primary[SHAPE_CHI2] > _MIN_SHAPE_CHI2 * excess) and not primary[
-                FREE_WIDTH
-            ]
+            suspect = primary[SHAPE_CHI2] > _MIN_SHAPE_CHI2 * excess and not primary[FREE_WIDTH]
             if suspect and sweep < _RESHAPING_SWEEPS and count + MAX_GROUP_SIZE < len(spots):
                 total = widen_or_split(images, groups, size, may_split, spot_model, workspace)
                 changed = changed or total > size or primary[FREE_WIDTH] > 0

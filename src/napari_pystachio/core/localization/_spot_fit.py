@@ -63,10 +63,7 @@ _MAX_WINDOW = 7  # in max_sigma: the greatest distance of a pixel from the prima
 _WIDE_WINDOW = 3  # a wide spot's window, in its own widths: it holds 99 % of its light
 _MIN_WINDOW = 4  # px, so that even the narrowest spot has background around it
 _MAX_ITERATIONS = 25  # of Fisher scoring
-# The fit stops once a step lowers χ² by less than the first, which leaves about 0.1 standard
-# errors. Faint spots converge more slowly, so the tolerance is halved where a spot's own χ² is the
-# second.
-_CHI2_TOLERANCE, _HALF_TOLERANCE_CHI2 = 0.4, 100
+_CHI2_TOLERANCE = 0.4  # the fit stops once a step gains less, which leaves 0.1 standard errors
 _STEP_TOLERANCE = 1e-3  # px, or fraction of the flux: ends the fit of noise-free data
 _DAMPING = 1e-4  # keeps coincident spots and one-pixel windows solvable
 _WIDTH_PRIOR_SD = 0.3  # as a fraction of the PSF width
@@ -173,12 +170,9 @@ def fit_group(
         for k in range(first, 3):
             plane[k] += step_size * normal[k, last]
         moved = _step(group, per_spot, normal, box, step_size, spot_model)
-        tolerance = (
-            _CHI2_TOLERANCE * primary[SIGNAL_CHI2] / (primary[SIGNAL_CHI2] + _HALF_TOLERANCE_CHI2)
-        )
-        if delta_chi2 < tolerance or moved < _STEP_TOLERANCE:
+        if delta_chi2 < _CHI2_TOLERANCE or moved < _STEP_TOLERANCE:
             primary[CONVERGED] = delta_chi2 < 1
-            deviance -= min(delta_chi2, tolerance)
+            deviance -= min(delta_chi2, _CHI2_TOLERANCE)
             break
 
     primary[ERROR_Z] = math.sqrt(abs(normal[3 + Z, 3 + Z]) * spot_model.noise.excess)

@@ -64,7 +64,6 @@ class SpotPriors(NamedTuple):
     slope_sd: float = math.inf  # prior SD of the background's slope, noise units per px
     window: float = _DEFAULT_WINDOW  # half-width of the fit window, in PSF widths
     max_sigma: float = _MAX_SIGMA  # px: anything broader is background
-    misfit: float = 0.0  # the fraction of a typical spot's χ² that a change of shape would explain
     smear_length: float = 0.0  # px: the longest motion smear of one molecule
     smear_flux: float = 0.0  # the greatest total flux of such a smear
 

@@ -36,7 +36,6 @@ _MAX_EQUAL_FLUX_RATIO = 1.25  # by which either of two equal spots may seem the 
 _HALO, _MAX_HALO = 6, 0.2
 _RESIDUAL_HALO = 0.25  # fraction of that bound which applies with a bead calibration
 _OVERDISPERSION_RAMP = (2.5, 5.0)  # SDs of χ² over which the correction phases in
-_MIN_CONTRAST = 0.05  # fraction of the PSF's norm left after fitting the background
 _LINE_STEP = 2.2  # widths, where a spot has fallen to a tenth; twice as far is tried too
 _LINE_HEIGHT = 0.4  # of the peak: a row of spots that tiles a line stays above it
 _FLANK = 3.2  # widths, where a spot has fallen below 1 % and leaves the background to be seen
@@ -154,7 +153,7 @@ def significance(
     residual_flux, norm, squares, under, variance = match_spot(
         images, box, spot, spot_model, workspace
     )
-    if not norm > _MIN_CONTRAST * squares:
+    if not norm > 0:
         return 0.0
     brightest, row, column = -math.inf, int(spot[Y] + 1 / 2), int(spot[X] + 1 / 2)
     for i in range(max(row - 1, top), min(row + 2, top + height)):
