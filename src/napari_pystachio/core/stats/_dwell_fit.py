@@ -18,7 +18,6 @@ from ._dwell_times import DwellDistribution, DwellTimes
 from ._intervals import LOWER_QUANTILE, UPPER_QUANTILE
 
 _MAX_COMPONENTS = 5  # exponentials; each needs most of a decade of times to itself
-_MIN_RATE_RATIO = 2.0  # between two components; closer rates are one rate with scatter
 _MIN_RELATIVE_RATE = 1e-3  # in units of one over the longest dwell
 _MAX_SHAPE = 1000.0  # a peak whose width is 3 % of its mean
 _MAX_LOG_ODDS = 12.0  # of one component over another
@@ -167,12 +166,8 @@ def fit_dwell_times(dwells: DwellTimes, max_rate: float, *, fit_loss: bool = Fal
     slowest = _MIN_RELATIVE_RATE / dwells.durations.max()
     limits = min(slowest, max_rate), max_rate
     for _ in range(_MAX_COMPONENTS - 1):
-        larger = _with_another_exponential(fits[-1], limits)
-        rates = larger.best.rates + larger._family.offset
-        if (rates[:-1] < _MIN_RATE_RATIO * rates[1:]).any():
-            break
-        fits.append(larger)
-        if larger.bic >= fits[-2].bic:
+        fits.append(_with_another_exponential(fits[-1], limits))
+        if fits[-1].bic >= fits[-2].bic:
             break
     fits += _peaked_fits(fits[0], limits)
     best, *others = sorted(fits, key=lambda fit: fit.bic)

@@ -33,7 +33,6 @@ _INITIAL_MEAN_SQUARES = (0.05, 3.0, 60.0)  # px²: a new component starts still,
 _INITIAL_WEIGHT = 0.1  # of a new component, in steps per spot
 _EM_ITERATIONS = 80
 _MAX_COMPONENTS = 3
-_MIN_STEPS = 20  # for a further component; fewer are often unrelated spots blinking nearby
 _MIN_TURNOVER = 0.02  # probability per frame that a trajectory ends
 _NEGLIGIBLE_EXPONENT = 60.0  # exp(-60) of the steps is far less than TINY
 
@@ -97,10 +96,9 @@ def fit_step_lengths(spots: LinkableSpots) -> StepLengthMixture:
             for start in _INITIAL_MEAN_SQUARES
         ]
         scores = [_fit_pair_histogram(following, chance, *trial) for trial in trials]
-        trial = trials[int(np.argmax(scores))]
-        if max(scores) < best + penalty or (len(counts) and trial[0].min() < _MIN_STEPS):
+        if max(scores) < best + penalty:
             break
-        best, (counts, mean_squares) = max(scores), trial
+        best, (counts, mean_squares) = max(scores), trials[int(np.argmax(scores))]
     # A spot makes at most one step. Any further excess reflects clustering in the sample.
     order = np.argsort(mean_squares)
     weights = np.diff(np.minimum(np.cumsum(counts[order]) / len(sample), 1), prepend=0)
