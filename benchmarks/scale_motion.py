@@ -12,7 +12,8 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from motion import UNITS, landings, motors
+import scipy
+from motion import UNITS, landings, motors, sites
 
 from napari_pystachio import core
 from napari_pystachio.core.imaging._source import Source
@@ -60,6 +61,15 @@ def two_states(rng, more, longer):
     return steps_on(walkers(rng, 300 * more, 50 * longer, (0.1, 2)), MOTION)
 
 
+def confined(rng, more, longer):
+    """Each is drawn back to its own place, and relaxes in three frames."""
+    table = walkers(rng, 300 * more, 50 * longer, (0, 0))
+    for axis in "xy":
+        kicks = rng.normal(0, 1.5, (300 * more, 50 * longer))
+        table[axis] += scipy.signal.lfilter([1], [1, -np.exp(-1 / 3)], kicks).ravel()
+    return steps_on(table, MOTION)
+
+
 def segments(rng, more, longer):
     table = walkers(rng, 50 * more, 200 * longer, (0.1, 2))
     return steps_on(table, ["diffusion"], segment=True, diffusion_states=1)
@@ -67,6 +77,11 @@ def segments(rng, more, longer):
 
 def residence(rng, more, longer):
     spots = landings(rng, [20], 1000 * more * longer, 400 * longer, 192 * more**0.5)
+    return steps_on(core.link(spots, SETTINGS), ["residence"])
+
+
+def waiting(rng, more, longer):
+    spots = sites(rng, 40, count=64 * more, frames=800 * longer)
     return steps_on(core.link(spots, SETTINGS), ["residence"])
 
 
@@ -113,7 +128,7 @@ def cost(case, more, longer):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print("| | usual | 10 × the molecules | 10 × as long |")
-    cases = still, one_state, two_states, segments, residence, transport, fret
+    cases = still, one_state, two_states, confined, segments, residence, waiting, transport, fret
     for case in *cases, colocalization, registration:
         if case.__name__ in sys.argv or not sys.argv[1:]:
             case(np.random.default_rng(0), 1, 1)[1]()  # loads the kernels
