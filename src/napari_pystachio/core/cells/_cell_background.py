@@ -147,8 +147,9 @@ def fit_cell_background(
     The result is false if the background is too faint to pass for spots, if it is only the
     wings of foci, or if there is no mask and the cells are not simple rods or ovals.
     """
-    movie, frames = corrected.movie, corrected.valid_frames[: _MEAN_ENDS[-1]]
-    if settings.method == "classic" or movie is None or not len(frames):
+    if settings.method == "classic" or (movie := corrected.movie) is None:
+        return CellBackground()
+    if not len(frames := corrected.valid_frames[: _MEAN_ENDS[-1]]):
         return CellBackground()
     # A still molecule out of focus looks like a small cell, so a 3D analysis needs a mask.
     if min(movie.shape[1:]) < _MIN_FRAME_SIDE or (depth.calibration and corrected.mask is None):
