@@ -154,7 +154,8 @@ def coverage(seed):
 
 def sites(rng, wait, dwell=8, count=64, frames=800):
     """Spots at sites that are visited again and again, in the frames that they half fill."""
-    cycles = rng.exponential([wait, dwell], (count, 60 * -(-frames // 800), 2)).reshape(count, -1).cumsum(axis=1)
+    shape = count, 60 * frames // 800, 2
+    cycles = rng.exponential([wait, dwell], shape).reshape(count, -1).cumsum(axis=1)
     site, frame = np.nonzero([np.searchsorted(each, np.arange(frames)) % 2 for each in cycles])
     x, y = rng.normal([15 * (site % 8), 15 * (site // 8)], 0.2)
     return pd.DataFrame({"frame": frame, "x": x, "y": y})

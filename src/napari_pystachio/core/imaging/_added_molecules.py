@@ -45,7 +45,7 @@ def with_added_molecules(
     def read(start: int, stop: int) -> Float32Array:
         counts = np.array(read_counts(movie, range(start, stop)))
         bounds = np.searchsorted(frames, np.arange(start, stop + 1))
-        for index in np.flatnonzero(np.diff(bounds)):
+        for index in np.flatnonzero(np.diff(bounds)).tolist():
             signal = np.zeros(movie.shape[1:])
             _add_stamps(signal, stamps, spots[bounds[index] : bounds[index + 1]])
             if noise.gain > 0:  # a shape of 0 gives 0, and draws no random number

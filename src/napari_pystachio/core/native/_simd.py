@@ -55,10 +55,12 @@ class _VectorType(types.Type):
         self.lane = lane
 
 
-@register_model(_VectorType)
 def _vector_model(manager: Any, ty: Any) -> Any:
     lane = manager[ty.lane].get_value_type()
     return models.PrimitiveModel(manager, ty, ir.VectorType(lane, SIMD_WIDTH))
+
+
+register_model(_VectorType)(_vector_model)
 
 
 def _lane_types(arg_types: Any) -> set[Any]:

@@ -132,7 +132,7 @@ def maximize(
         )
         step = np.zeros(len(parameters))
         step[free] = _bhhh_step(fit)
-        predicted_gain = step[free] @ fit.gradient / 2
+        predicted_gain = float(step[free] @ fit.gradient) / 2
         unreachable = fit.log_likelihood + _PATIENCE * max(gain, predicted_gain) < needed
         if max(predicted_gain, gain) < tolerance or unreachable or not iterations_left:
             break

@@ -161,7 +161,7 @@ def _sweep_bands(
                 scratch[stop, band] = 0
             for index in range(low, high):
                 level = min(max(position[starts[index]].imag * per_band, -_MAX_BAND), _MAX_BAND)
-                scratch[near, index - low] = band = np.int64(np.floor(level)) & mask
+                scratch[near, index - low] = band = int(np.floor(level)) & mask
                 scratch[stop, band] += 1
             filled = 0
             for band in range(mask + 1):
@@ -174,7 +174,7 @@ def _sweep_bands(
                 scratch[stop, band] += 1
 
         x, y, own_cell, count = position[spot].real, position[spot].imag, cell[spot], 0
-        first_band = np.int64(np.floor(min(max(y * per_band - 0.5, -_MAX_BAND), _MAX_BAND)))
+        first_band = int(np.floor(min(max(y * per_band - 0.5, -_MAX_BAND), _MAX_BAND)))
         for side in range(2):
             band = (first_band + side) & mask
             left = np.int64(scratch[start, band])

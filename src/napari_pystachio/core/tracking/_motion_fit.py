@@ -72,7 +72,7 @@ def fit_motion(
     rows, is_counted = sample_rows(spots)
     exponent = DIRECTED if len(speeds) else DIFFUSIVE
     links = links_within_radius(spots, rows, rows, 1, radius, exponent)
-    if min(len(links.duration), np.count_nonzero(is_counted)) < _MIN_LINKS:
+    if min(len(links.duration), int(is_counted.sum())) < _MIN_LINKS:
         return None
     features = informative_features(spots, links.select(assign_by_distance(spots, radius, links)))
     if len(steps.weights) == 1 and not len(speeds) and not features:
