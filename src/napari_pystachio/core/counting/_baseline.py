@@ -18,7 +18,7 @@ import scipy
 
 from ..base import FOCUS_COUNTS, BoolArray, FloatArray, IntArray, Note, Progress
 from ..stats import MAD_TO_SD
-from ._bleaching_fit import DEFAULT_SPREAD
+from ._photophysics import DEFAULT_SPREAD
 from ._plateaus import MIN_PLATEAU_FRAMES, Plateaus
 from ._trace_binning import isotonic_levels, rough_steps
 from ._trace_series import TraceSeries

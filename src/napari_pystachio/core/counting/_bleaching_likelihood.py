@@ -39,6 +39,18 @@ import numpy as np
 
 from ..base import FloatArray, IntArray
 from ..native import inner_kernel, kernel
+from ._gaussian_states import (
+    BEST_WEIGHT,
+    MEAN,
+    VARIANCE,
+    WEIGHT,
+    flat_prior_state,
+    kalman_update,
+    keep_best_source,
+    match_moments,
+    merge_state,
+    read_state,
+)
 
 MAX_FLUOROPHORES = 1000  # the largest n in the model; larger foci are counted by intensity
 LOG_BRIGHTNESS_RANGE = 5.0  # the width of the log-uniform prior on brightness, in e-folds
@@ -46,8 +58,7 @@ LOG_BRIGHTNESS_RANGE = 5.0  # the width of the log-uniform prior on brightness, 
 N_BRANCHES = 3  # Gaussians for each n
 _UNCHANGED, _CHANGED, _OUTLIER = range(N_BRANCHES)
 
-# The columns of a state, and of a bin.
-WEIGHT, MEAN, VARIANCE, _FLICKER_MEAN, _FLICKER_VARIANCE, _COVARIANCE, _BEST_WEIGHT = range(7)
+# The columns of a bin.
 (
     INTENSITY,
     NOISE_VARIANCE,
@@ -74,12 +85,9 @@ _MIN_PRIOR_WEIGHT = _MIN_WEIGHT**1.3  # the same before the observation, which m
 _BRIGHT_DARK = _MIN_WEIGHT**12  # the weight of a dark state in bright frames: a last resort
 _MAX_DARK_LEVEL = 4.0  # fluorophores: the scale of the light that neighbours may lend a dark focus
 _MIN_JUMP_WEIGHT = 0.01  # relative to plain bleaching; less likely jumps are not tried
-_MAX_CHI_SQUARED = 100.0  # squared standard deviations, beyond which a density is taken as 0
 _SQRT_2PI = math.sqrt(2 * math.pi)
 
-_Gaussian = tuple[float, float, float, float, float]  # mean m, var m, mean w, var w, cov(m, w)
 _Dyes = tuple[float, float]  # spread, dimming
-_Observation = tuple[float, float, float]  # intensity, noise variance, flicker SD
 
 
 class FilteredTraces(NamedTuple):
@@ -145,7 +153,7 @@ def bleaching_likelihood(
         np.empty(np.diff(offsets) @ sizes, np.int16),
         np.empty(len(bins), np.int16),
     )
-    scratch = np.empty((2, sizes.max(), _BEST_WEIGHT + 1))
+    scratch = np.empty((2, sizes.max(), BEST_WEIGHT + 1))
     traces = offsets.astype(np.int64), sizes, dimmest, ranges
     _backward_passes(bins, traces, (float(spread), float(dimming)), scratch, out)
     states, paths = out.states[: out.n_states.sum()], out.paths[: out.n_paths.sum()]
@@ -178,7 +186,7 @@ def _backward_passes(
     for k in range(len(sizes)):
         rows, size = slice(offsets[k], offsets[k + 1]), sizes[k]
         for state in range(size):
-            for column in range(_BEST_WEIGHT + 1):
+            for column in range(BEST_WEIGHT + 1):
                 scratch[0, state, column] = scratch[1, state, column] = 0.0
         later, now = scratch[0][:size], scratch[1][:size]
         paths = out.paths[n_paths:], out.n_paths[rows]
@@ -211,13 +219,13 @@ def _backward_pass(
     observation = bins[last, INTENSITY], bins[last, NOISE_VARIANCE], bins[last, FLICKER_SD]
     max_n = _max_count(observation[0], min_brightness)
     for n in range(max_n + 1):
-        _merge_state(
+        merge_state(
             later,
             paths,
             N_BRANCHES * n,
             N_BRANCHES * n,
             1 / max(n, 1),
-            _flat_prior_state(n, observation),
+            flat_prior_state(n, observation),
         )
     log_scale, low, high, best = _normalize_and_prune(later, max_n, min_brightness)
     n_paths[last] = written = high + 1
@@ -245,7 +253,7 @@ def _backward_pass(
             _lit_to_dark(now, path, later, row, bins[max(t - 1, 0)], lit_weight, min_brightness),
         )
         for source in range(N_BRANCHES * (max_n + 1)):
-            later[source, WEIGHT] = later[source, _BEST_WEIGHT] = 0.0
+            later[source, WEIGHT] = later[source, BEST_WEIGHT] = 0.0
         later, now, max_n = now, later, reach
         scale, low, high, best = _normalize_and_prune(later, max_n, min_brightness)
         log_scale, n_paths[t], written = log_scale + scale, high + 1, written + high + 1
@@ -268,7 +276,7 @@ def _lit_to_lit(
     Returns the highest n reached, and the total weight of the transitions.
     """
     y, noise, flicker, p_return = row[INTENSITY], row[NOISE_VARIANCE], row[FLICKER_SD], row[P_BLINK]
-    m, var_m, w, var_w, cov_mw = state = _read_state(later, source)
+    m, var_m, w, var_w, cov_mw = state = read_state(later, source)
     memory, n_after, total = row[MEMORY], source // N_BRANCHES, 0.0
     shifted = m, var_m, w * memory, 1 + (var_w - 1) * memory**2, cov_mw * memory
     memory = 1 - row[P_SHIFT] * (1 - memory)
@@ -285,11 +293,11 @@ def _lit_to_lit(
             if n_lost > n * hazard:
                 return n, total
         elif n_lost == 0:
-            likelihood, updated = _kalman_update(state, 1.0 * n, 0.0, 0.0, (y, noise, flicker))
-            _merge_state(
+            likelihood, updated = kalman_update(state, 1.0 * n, 0.0, 0.0, (y, noise, flicker))
+            merge_state(
                 now, path, N_BRANCHES * n, source, weight * likelihood * (1 - row[P_SHIFT]), updated
             )
-            _merge_state(
+            merge_state(
                 now,
                 path,
                 N_BRANCHES * n + _OUTLIER,
@@ -299,10 +307,8 @@ def _lit_to_lit(
             )
             total += weight * likelihood
             if row[P_SHIFT]:
-                likelihood, updated = _kalman_update(
-                    shifted, 1.0 * n, 0.0, 0.0, (y, noise, flicker)
-                )
-                _merge_state(
+                likelihood, updated = kalman_update(shifted, 1.0 * n, 0.0, 0.0, (y, noise, flicker))
+                merge_state(
                     now,
                     path,
                     N_BRANCHES * n + _CHANGED,
@@ -318,11 +324,11 @@ def _lit_to_lit(
             drift = dimming * m * n_lost / n
             observation = y - drift * n / 2, noise + abs(n_lost) * step_size**2 / 12, flicker
             change = (spread * m) ** 2 * abs(n_lost) / (n_after * n)
-            likelihood, updated = _kalman_update(
+            likelihood, updated = kalman_update(
                 averaged, (n + n_after) / 2, change, n / 2, observation
             )
             updated = updated[0] + drift, updated[1], updated[2], updated[3], updated[4]
-            _merge_state(now, path, N_BRANCHES * n + _CHANGED, source, weight * likelihood, updated)
+            merge_state(now, path, N_BRANCHES * n + _CHANGED, source, weight * likelihood, updated)
             total += weight * likelihood
             if likelihood == 0 and n_lost > 0 and (n + n_after) * m / 2 > y:
                 return n, total  # already far too bright, and more fluorophores are brighter
@@ -338,22 +344,20 @@ def _dark_to_dark(
     now: FloatArray, path: IntArray, later: FloatArray, row: IntArray, intensity_range: float
 ) -> None:
     """Add the transitions that stay dark: at the same level, with an outlier, or at a new level."""
-    observation, weight, state = (
-        (row[INTENSITY], row[NOISE_VARIANCE], 0.0),
-        later[0, WEIGHT],
-        _read_state(later, 0),
-    )
-    likelihood, updated = _kalman_update(state, 1.0, 0.0, 0.0, observation)
-    _merge_state(now, path, 0, 0, weight * likelihood, updated)
-    _merge_state(now, path, 0, 0, weight * row[OUTLIER_DENSITY], state)
+    observation = (row[INTENSITY], row[NOISE_VARIANCE], 0.0)
+    weight = later[0, WEIGHT]
+    state = read_state(later, 0)
+    likelihood, updated = kalman_update(state, 1.0, 0.0, 0.0, observation)
+    merge_state(now, path, 0, 0, weight * likelihood, updated)
+    merge_state(now, path, 0, 0, weight * row[OUTLIER_DENSITY], state)
     if row[NOISE_VARIANCE] < np.inf:
-        _merge_state(
+        merge_state(
             now,
             path,
             0,
             0,
             weight * _ABRUPT_LOSS_RATE * row[FRAMES] / intensity_range,
-            _flat_prior_state(0, observation),
+            flat_prior_state(0, observation),
         )
 
 
@@ -366,10 +370,8 @@ def _jump(
     They happen at the end of the bin. Returns the highest n reached.
     """
     m, var_m = later[source, MEAN], later[source, VARIANCE]
-    observation, n_after = (
-        (row[INTENSITY], row[NOISE_VARIANCE], row[FLICKER_SD]),
-        source // N_BRANCHES,
-    )
+    observation = (row[INTENSITY], row[NOISE_VARIANCE], row[FLICKER_SD])
+    n_after = source // N_BRANCHES
     if m <= 0 or row[INTENSITY] <= 0:
         return 0
     spread, dimming = dyes
@@ -384,17 +386,15 @@ def _jump(
     reach = 4 * math.sqrt(count_variance + spread**2 * centre * abs(centre / n_after - 1))
     max_n = int(min(centre + reach, len(now) // N_BRANCHES - 1))
     for n in range(int(min(max(centre - reach, 1.0), max_n)), max_n + 1):
-        probability, change = (
-            1 / (n * LOG_BRIGHTNESS_RANGE),
-            (spread * m) ** 2 * abs(1 / n_after - 1 / n),
-        )
+        probability = 1 / (n * LOG_BRIGHTNESS_RANGE)
+        change = (spread * m) ** 2 * abs(1 / n_after - 1 / n)
         if row[P_JUMP] < 1:
             probability = row[P_JUMP] / (1 + abs(n - n_after)) ** 3
             change += (max(_DIMMING_SD / n, _COMMON_DIMMING_SD) * m) ** 2 * (n == n_after)
-        likelihood, updated = _kalman_update(
+        likelihood, updated = kalman_update(
             (m, var_m + change, 0.0, 1.0, 0.0), 1.0 * n, 0.0, 0.0, observation
         )
-        _merge_state(
+        merge_state(
             now,
             path,
             N_BRANCHES * n + _CHANGED,
@@ -418,9 +418,9 @@ def _dark_to_lit(
             # A level of many fluorophores is not dark, however badly the lit states fit it.
             darkness = math.exp(-((row[INTENSITY] / _MAX_DARK_LEVEL) ** 2) / square)
             weight = later[source, WEIGHT] * probability * max(darkness, _BRIGHT_DARK)
-            _keep_best_source(now, path, 0, source, weight)
+            keep_best_source(now, path, 0, source, weight)
             total += weight
-    _match_moments(now, 0, total, _flat_prior_state(0, (row[INTENSITY], row[NOISE_VARIANCE], 0.0)))
+    match_moments(now, 0, total, flat_prior_state(0, (row[INTENSITY], row[NOISE_VARIANCE], 0.0)))
 
 
 @inner_kernel
@@ -451,90 +451,11 @@ def _lit_to_dark(
             * m
         )
         observation = row[INTENSITY], row[NOISE_VARIANCE] + intensity * m / 12, 0.0
-        likelihood, updated = _kalman_update(
-            (m, m * m, 0.0, 1.0, 0.0), n / 2, 0.0, 0.0, observation
-        )
+        likelihood, updated = kalman_update((m, m * m, 0.0, 1.0, 0.0), n / 2, 0.0, 0.0, observation)
         if weight * likelihood < _MIN_WEIGHT * lit_weight:
             return n
-        _merge_state(now, path, N_BRANCHES * n + _CHANGED, 0, weight * likelihood, updated)
+        merge_state(now, path, N_BRANCHES * n + _CHANGED, 0, weight * likelihood, updated)
     return max_n
-
-
-@inner_kernel
-def _kalman_update(
-    state: _Gaussian, gain: float, change: float, change_gain: float, observation: _Observation
-) -> tuple[float, _Gaussian]:
-    """Return the observation's density, and the state after a Kalman update.
-
-    The observation is ``gain m + change_gain e + flicker w + noise``, where e is the change in
-    mean brightness that a step causes, with variance `change`. The new state describes m + e.
-    """
-    m, var_m, w, var_w, cov_mw = state
-    y, noise, flicker = observation
-    if noise == np.inf:
-        return 1.0, (m, var_m + change, w, var_w, cov_mw)
-    cov_my, cov_wy = gain * var_m + flicker * cov_mw, gain * cov_mw + flicker * var_w
-    total = gain * cov_my + flicker * cov_wy + change_gain**2 * change + noise
-    residual = y - gain * m - flicker * w
-    if residual * residual > _MAX_CHI_SQUARED * total:
-        return 0.0, state
-    cov_my += change_gain * change
-    precision = 1 / total
-    kalman_m, kalman_w = cov_my * precision, cov_wy * precision
-    return math.exp(-0.5 * residual * residual * precision) * math.sqrt(
-        precision / (2 * math.pi)
-    ), (
-        m + kalman_m * residual,
-        max(var_m + change - kalman_m * cov_my, 0.0),
-        w + kalman_w * residual,
-        var_w - kalman_w * cov_wy,
-        cov_mw - kalman_m * cov_wy,
-    )
-
-
-@inner_kernel
-def _flat_prior_state(n: int, observation: _Observation) -> _Gaussian:
-    """The posterior of (m, w) from one observation of n fluorophores, with a flat prior on m."""
-    y, noise, flicker = observation
-    gain = max(n, 1)
-    return y / gain, (noise + flicker**2) / gain**2, 0.0, 1.0, -flicker / gain
-
-
-@inner_kernel
-def _read_state(states: FloatArray, row: int) -> _Gaussian:
-    m, var_m, w = states[row, MEAN], states[row, VARIANCE], states[row, _FLICKER_MEAN]
-    return m, var_m, w, states[row, _FLICKER_VARIANCE], states[row, _COVARIANCE]
-
-
-@inner_kernel
-def _merge_state(
-    now: FloatArray, path: IntArray, row: int, source: int, weight: float, state: _Gaussian
-) -> None:
-    """Add a transition from `source` to ``now[row]``, with its weight and its Gaussian."""
-    _match_moments(now, row, weight, state)
-    _keep_best_source(now, path, row, source, weight)
-
-
-@inner_kernel
-def _keep_best_source(
-    now: FloatArray, path: IntArray, row: int, source: int, weight: float
-) -> None:
-    if weight > now[row, _BEST_WEIGHT]:
-        now[row, _BEST_WEIGHT], path[row] = weight, source
-
-
-@inner_kernel
-def _match_moments(now: FloatArray, row: int, weight: float, state: _Gaussian) -> None:
-    """Merge a weighted Gaussian into ``now[row]``."""
-    if weight > 0:
-        m, var_m, w, var_w, cov_mw = _read_state(now, row)
-        now[row, WEIGHT] += weight
-        share, off_m, off_w = weight / now[row, WEIGHT], state[0] - m, state[2] - w
-        rest = 1 - share
-        now[row, MEAN], now[row, _FLICKER_MEAN] = rest * m + share * state[0], w + share * off_w
-        now[row, VARIANCE] = rest * var_m + share * (state[1] + rest * off_m * off_m)
-        now[row, _FLICKER_VARIANCE] = rest * var_w + share * (state[3] + rest * off_w * off_w)
-        now[row, _COVARIANCE] = rest * cov_mw + share * (state[4] + rest * off_m * off_w)
 
 
 @inner_kernel

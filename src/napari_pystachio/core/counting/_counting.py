@@ -1,28 +1,26 @@
-"""The counting step: run the stages from foci to stoichiometries, and assemble their tables."""
+"""The counting step: run the stages from foci to stoichiometries, and check the result."""
 
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from ..base import (
-    COPY_NUMBERS,
-    COUNTS,
-    FOCUS_COUNTS,
-    BoolArray,
-    FloatArray,
-    IntArray,
-    Note,
-    with_cells,
-)
+from ..base import COPY_NUMBERS, COUNTS, FOCUS_COUNTS, IntArray, Note
 from ..imaging import CorrectedMovie, Source
 from ..localization import find_spots
 from ..settings import DetectionSettings, Settings, StoichiometrySettings
 from ..stats import widened
 from ..steps import APERTURE, FRAMES, step
 from ._bleaching_rate import fit_bleaching_decay
-from ._classic import chung_kennedy, kde_peak, kde_table
-from ._counts import Counts, IsingleMovie, level_table
+from ._classic import kde_peak
+from ._count_tables import (
+    kde_of_spots,
+    kde_of_traces,
+    lasting_levels,
+    stoichiometry_table,
+    trace_table,
+)
+from ._counts import Counts, IsingleMovie
 from ._illumination import FlatField
 from ._isingle import (
     MeasuredIsingle,
@@ -41,59 +39,12 @@ from ._stoichiometry import (
     left_out_table,
     stoichiometry_notes,
 )
-from ._trace_analysis import TraceAnalysis, analyse_traces
+from ._trace_analysis import analyse_traces
 from ._trace_series import TraceSeries
 from .foci._foci import CountedFoci, Foci, trace_point
 from .foci._recovery import check_photometry
-from .foci._traces import Traces, values_of
 
-_MIN_LIT_SNR = 1.5  # times the noise of a dark frame
-_UNRESOLVED = "too close to another focus"
 _MAX_PAUSES = 3  # the longest gaps between exposures, which are not counted as a strobe's
-
-
-def focus_table(source: Source, foci: Foci, rows: pd.DataFrame, kept: BoolArray) -> pd.DataFrame:
-    """Build `stoichiometry_data` from the `rows` of `count_foci`, for the (n_foci,) `kept`."""
-    table = foci.table.reset_index(drop=True)
-    rows = rows.assign(flag=rows["flag"].mask(table["unresolved"].to_numpy(bool), _UNRESOLVED))
-    first = [table["trajectory"], rows.iloc[:, :2], table[["frame", "x", "y"]]]
-    placed = with_cells(pd.concat(first, axis=1), source.mask)
-    return pd.concat([placed, rows.iloc[:, 2:]], axis=1)[kept].reset_index(drop=True)
-
-
-def lasting_levels(
-    foci: Foci, traces: Traces, analysis: TraceAnalysis, frames: IntArray, first_frame: float
-) -> pd.DataFrame:
-    """Build `intensity_levels` from the lit plateaus that reach `first_frame` or later.
-
-    `frames` is (n_exposures,): the frame number of each exposure.
-    """
-    traces = replace(traces, located=analysis.fitted_rows)
-    levels = level_table(traces, analysis.plateaus, analysis.noise, foci.frames.stop - 1)
-    levels = levels[levels["frame"] + levels["n_frames"] > first_frame].reset_index(drop=True)
-    focus = pd.Index(foci.table["trajectory"]).get_indexer(pd.Index(levels["trajectory"]))
-    owner, time, sign = analysis.lit_steps()
-    # Each step goes to the last level of its focus that began well before it.
-    starts = focus * foci.frames.stop + levels["frame"].to_numpy(np.int64)
-    row = np.searchsorted(starts, owner * foci.frames.stop + frames[time] - 2) - 1
-    has_level = np.append(focus, -1)[row] == owner
-    then_step = np.zeros(len(levels), np.int64)
-    then_step[row[has_level]] = sign[has_level]
-    return levels.assign(
-        scale_error=foci.scale_error,
-        illumination=analysis.illumination[focus],
-        followed=analysis.followed[focus].astype(np.int64),
-        then_step=then_step,
-    )
-
-
-def kde_of_spots(spots: pd.DataFrame | None, first_frame: float) -> pd.DataFrame | None:
-    """The KDE of all detections from `first_frame` on; None if they have no intensities."""
-    if spots is None or "spot_intensity" not in spots or spots["spot_intensity"].isna().all():
-        return None
-    return kde_table(
-        values_of(spots["spot_intensity"], float)[spots["frame"].to_numpy() >= first_frame]
-    )
 
 
 def _classic_kde(source: Source, first_frame: float, otherwise: pd.DataFrame) -> pd.DataFrame:
@@ -111,29 +62,6 @@ def _classic_kde(source: Source, first_frame: float, otherwise: pd.DataFrame) ->
     return otherwise if kde is None else kde
 
 
-def kde_of_traces(traces: Traces, analysis: TraceAnalysis, first_frame: float) -> pd.DataFrame:
-    """The KDE of the traces' lit frames from `first_frame` on, for input with no detections."""
-    # A followed focus is lit wherever it was detected, but other traces go on in the dark.
-    lit = np.repeat(
-        analysis.plateaus.level > _MIN_LIT_SNR * np.sqrt(analysis.noise.constant),
-        analysis.plateaus.length,
-    )
-    lit |= traces.repeat(analysis.followed)
-    return kde_table(
-        traces.intensity[lit & traces.within & traces.located & (traces.frame >= first_frame)]
-    )
-
-
-def trace_table(traces: Traces, steps: FloatArray, settings: StoichiometrySettings) -> pd.DataFrame:
-    """Build the table `traces`. `steps` is the (n_rows,) fitted staircase, in counts."""
-    if settings.chung_kennedy:
-        filtered = chung_kennedy(traces.intensity, traces.offsets, settings.chung_kennedy_window)
-    else:
-        filtered = np.full_like(traces.intensity, np.nan)
-    columns = {name: getattr(traces, name) for name in ("trajectory", "frame", "intensity")}
-    return pd.DataFrame({**columns, "filtered": filtered, "steps": steps}, copy=False)
-
-
 @step("postprocess", keys=("fret", "fret_donor", "frame_time", "checks", *FRAMES, *APERTURE))
 def count_step(
     corrected: CorrectedMovie,
@@ -148,11 +76,9 @@ def count_step(
     counts = count_molecules(
         corrected, foci, settings, calibration.counts, flat, checks=all_settings.general.checks
     )
-    notes, start, laser_on = (
-        list(counts.notes),
-        foci.frames.start,
-        corrected.frame_status.laser_on_frame,
-    )
+    notes = list(counts.notes)
+    start = foci.frames.start
+    laser_on = corrected.frame_status.laser_on_frame
     if laser_on is None and len(foci.tracks) and "spot_intensity" in foci.tracks:
         text = (
             f"With no movie, the first frame with a trajectory, {start}, is taken as laser-on. "
@@ -226,7 +152,7 @@ def count_molecules(
     reason = exclusion_reasons(
         foci, rows, analysis.series.time[traces.offsets[:-1]], bool(isingle.value), settings
     )
-    counted = focus_table(source, foci, rows, reason == "")
+    counted = stoichiometry_table(source, foci, rows, reason == "")
     late_foci = late_counts(source, foci, analysis.series, frames, reason, calibration, settings)
 
     is_classic = settings.method == "classic"

@@ -14,9 +14,10 @@ import scipy
 from ..base import COUNTS, BoolArray, Check, CheckSpec, FloatArray, IntArray, Progress
 from ..stats import check_curve, check_histogram, check_stability
 from ._beam_profile import fit_beam
-from ._bleaching_fit import BleachingFit, evaluate_traces
+from ._bleaching_fit import BleachingFit
 from ._bleaching_likelihood import DARK_OFFSET, MAX_FLUOROPHORES
 from ._count_runs import CountRuns, find_runs, run_illumination, sharp_steps
+from ._photophysics import evaluate_traces
 from ._plateaus import MIN_PLATEAU_FRAMES
 from ._population import e_step, run_em
 

@@ -200,10 +200,8 @@ def _assess_fit(
 
 def _noise_of_dimmest(fit: BleachingFit) -> float:
     """The median noise, in counts, of the lit frames with fewest emitters; infinite if none."""
-    n_emitting, lengths = (
-        fit.n_emitting[fit.frame_bins.offsets[:-1]],
-        np.diff(fit.frame_bins.offsets),
-    )
+    n_emitting = fit.n_emitting[fit.frame_bins.offsets[:-1]]
+    lengths = np.diff(fit.frame_bins.offsets)
     dimmest = n_emitting == n_emitting[n_emitting > 0].min(initial=MAX_FLUOROPHORES)
     if not dimmest.any():
         return np.inf

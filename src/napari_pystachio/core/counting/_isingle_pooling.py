@@ -10,13 +10,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..base import (
-    COUNTS,
-    FloatArray,
-    Note,
-    Progress,
-    concatenated_ranges,
-)
+from ..base import COUNTS, FloatArray, Note, Progress, concatenated_ranges
 from ..stats import Z_95, t_quantile
 from ._bleaching_fit import fit_bleaching_model
 from ._classic import kde_table

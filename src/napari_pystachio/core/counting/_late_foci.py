@@ -13,9 +13,9 @@ import pandas as pd
 
 from ..base import BoolArray, FloatArray, IntArray
 from ..imaging import Source
-from ._bleaching_fit import DEFAULT_SPREAD
 from ._bleaching_rate import BleachingDecay
 from ._cell_bleaching import relative_cell_light
+from ._photophysics import DEFAULT_SPREAD
 from ._trace_series import TraceSeries
 
 LATE_COLUMNS = ("first_frame", "unbleached_share", "late_stoichiometry", "late_stoichiometry_error")

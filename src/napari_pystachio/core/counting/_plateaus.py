@@ -177,10 +177,8 @@ def _optimal_partition(
             )
             beaten = candidates[each, _BEATEN_LOW] <= low and high <= candidates[each, _BEATEN_HIGH]
             if each == best:
-                beaten_low, beaten_high = (
-                    candidates[each, _MEAN] - reach,
-                    candidates[each, _MEAN] + reach,
-                )
+                beaten_low = candidates[each, _MEAN] - reach
+                beaten_high = candidates[each, _MEAN] + reach
             elif low >= high or beaten:
                 continue
             if kept < each:

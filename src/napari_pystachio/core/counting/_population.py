@@ -12,6 +12,7 @@ whose fluorophores have another brightness, and foci whose steps mislead.
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,9 +38,6 @@ _LOG_COUNTS = np.log(_COUNTS)
 _LOG_UNIFORM_PRIOR = 1 / _COUNTS / np.sum(1 / _COUNTS)
 
 _INLIER, _OUTLIER, _RESIDUAL, _VARIANCE = range(4)  # the rows of a kernel's `posterior`
-# Offsets, then for each row: its count, likelihood, likelihood × prior as an outlier, log
-# brightness under unit illumination, and relative error.
-_Rows = tuple[IntArray, IntArray, FloatArray, FloatArray, FloatArray, FloatArray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,16 +174,28 @@ def run_em(
     return _expect_and_maximize(likelihoods, population, max_iterations)[1]
 
 
+class _Rows(NamedTuple):
+    """`CountLikelihoods` as a kernel takes it."""
+
+    offsets: IntArray
+    n: IntArray
+    likelihood: FloatArray
+    as_outlier: FloatArray  # likelihood × prior, if the brightness is unlike the others'
+    log_brightness: FloatArray  # under an illumination of 1
+    relative_error: FloatArray
+
+
 def _expect_and_maximize(
     likelihoods: CountLikelihoods, population: FluorophorePopulation, max_iterations: int
 ) -> tuple[CountPosterior, FluorophorePopulation]:
     """The posterior from the last E-step, and the population after the last M-step."""
-    rows = (
+    log_illumination = likelihoods.repeat(np.log(population.illumination))
+    rows = _Rows(
         likelihoods.offsets,
         likelihoods.count,
         likelihoods.likelihood,
         likelihoods.outlier_likelihood * population.outlier_brightness,
-        likelihoods.log_brightness - likelihoods.repeat(np.log(population.illumination)),
+        likelihoods.log_brightness - log_illumination,
         likelihoods.relative_error,
     )
     start = population.i_single, population.scatter, population.log_likelihood, likelihoods.spread
@@ -292,7 +302,7 @@ def _iterate(
         squared = scatter**2 + (second_2 - 2 * shift * first_2) / total_2 + shift**2
         scatter = math.sqrt(min(max(squared, _MIN_SCATTER**2), _MAX_SCATTER**2))
         i_single *= math.exp(shift)
-        _fit_count_prior(rows[1], posterior, prior)
+        _fit_count_prior(rows.n, posterior, prior)
     return i_single, scatter, log_likelihood
 
 
@@ -334,10 +344,8 @@ def _fit_count_prior(count: IntArray, posterior: FloatArray, prior: FloatArray) 
     """The M-step for the prior on counts: a moment-matched log-normal, with a log-uniform tail."""
     total = first = second = 0.0
     for row in range(len(count)):
-        weight, log = (
-            posterior[_INLIER, row] + posterior[_OUTLIER, row],
-            _LOG_COUNTS[count[row] - 1],
-        )
+        weight = posterior[_INLIER, row] + posterior[_OUTLIER, row]
+        log = _LOG_COUNTS[count[row] - 1]
         total, first, second = total + weight, first + weight * log, second + weight * log**2
     centre = first / total
     width = second / total - centre**2 + _MIN_WIDTH**2 + _SMALL_SAMPLE_WIDTH**2 / max(total, 1.0)

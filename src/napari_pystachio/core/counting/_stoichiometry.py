@@ -14,13 +14,14 @@ import scipy
 from ..base import FOCUS_COUNTS, BoolArray, FloatArray, IntArray, Note
 from ..imaging import Source
 from ..settings import StoichiometrySettings
-from ._bleaching_fit import DEFAULT_SPREAD, BleachingFit
+from ._bleaching_fit import BleachingFit
 from ._bleaching_rate import BleachingDecay
 from ._classic import FIRST_FRAME_WEIGHTS, from_first_frames
-from ._find_steps import DISAGREES, VANISHES, estimate_counts, rounding_probability
+from ._count_estimates import DISAGREES, VANISHES, estimate_counts, rounding_probability
 from ._isingle import ChosenIsingle
 from ._isingle_evidence import AGREEMENT_TOLERANCE, IsingleEvidence
 from ._late_foci import count_late_foci
+from ._photophysics import DEFAULT_SPREAD
 from ._population import FluorophorePopulation
 from ._trace_noise import TraceNoise
 from ._trace_series import TraceSeries
@@ -28,7 +29,6 @@ from .foci._foci import Foci
 from .foci._traces import Traces
 
 _MAX_LOG_CORRECTION = 20.0  # e-folds of correction for a late start, which keeps it finite
-
 
 _NO_ISINGLE, _DARK = "no Isingle", "no light above background"
 _UNLIT, _UNMEASURED = "outside the lit frames", "no intensity"
@@ -124,10 +124,8 @@ def _by_first_frames(
     """Count by one of the paper's estimators, from the first `frames` frames of each trace."""
     first, spread = detected.offsets[:-1], calibration.evidence.spread or DEFAULT_SPREAD
     rows = [slice(a, min(a + frames, b)) for a, b in zip(first, detected.offsets[1:], strict=True)]
-    local_i_singles, rate = (
-        isingle * calibration.illumination[detected.trace_ids],
-        calibration.bleaching.rate,
-    )
+    local_i_singles = isingle * calibration.illumination[detected.trace_ids]
+    rate = calibration.bleaching.rate
     found = [
         from_first_frames(
             method,

@@ -203,11 +203,9 @@ class SubunitFit:
 
     def most_probable_pair(self) -> tuple[int, int, float]:
         """A mixture's smaller size, its larger, and the share of the foci that have the smaller."""
-        main, other, share = (
-            self.compositions.subunits,
-            self.compositions.other_subunits,
-            self.compositions.other_share,
-        )
+        main = self.compositions.subunits
+        other = self.compositions.other_subunits
+        share = self.compositions.other_share
         pairs = np.minimum(main, other) * MAX_COUNT + np.maximum(main, other)
         best = int(np.bincount(pairs, self.posterior).argmax())
         smaller = np.where(other < main, share, 1 - share)

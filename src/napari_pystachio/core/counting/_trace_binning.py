@@ -23,7 +23,6 @@ _MAX_SMALL_RISE = 0.15  # of a level: a larger rise may be one of a few fluoroph
 _MIN_REGAINED_FRACTION = 0.5  # of the light that lit traces lose: bleaching gives none back
 _MIN_RISES = 5  # fewer may be chance
 
-
 _INITIAL_FRAMES = 16  # always fitted; later frames say little about the initial intensity
 _FINAL_STEPS = 8  # rough steps fitted at a trace's end; above them, flicker hides the steps
 # Rough steps per frame; below it, a trace's last steps come one at a time.

@@ -49,10 +49,8 @@ class TraceSeries(Ragged):
     ) -> "TraceSeries":
         """Build from (n_rows,) columns. The default is one trace with constant background noise."""
         owner = np.zeros(len(time), np.int64) if owner is None else owner
-        offsets, background_ratio = (
-            run_offsets(owner),
-            np.ones(len(time)) if background_ratio is None else background_ratio,
-        )
+        offsets = run_offsets(owner)
+        background_ratio = np.ones(len(time)) if background_ratio is None else background_ratio
         return cls(owner[offsets[:-1]], offsets, time, intensity, background_ratio)
 
     def select(self, rows: BoolArray) -> "TraceSeries":
@@ -60,10 +58,8 @@ class TraceSeries(Ragged):
         if rows.all():
             return self
         lengths = np.add.reduceat(rows, self.offsets[:-1], dtype=np.int32)
-        trace_ids, offsets = (
-            self.trace_ids[lengths > 0],
-            np.append(0, lengths[lengths > 0].cumsum()),
-        )
+        trace_ids = self.trace_ids[lengths > 0]
+        offsets = np.append(0, lengths[lengths > 0].cumsum())
         return self.take(rows, trace_ids=trace_ids, offsets=offsets)
 
     def blocks(self, plateaus: Plateaus) -> Iterator[tuple[slice, slice, "TraceSeries", Plateaus]]:
@@ -109,10 +105,8 @@ class TraceSeries(Ragged):
         )
 
     def _as_float64(self) -> "TraceSeries":
-        intensity, background_ratio = (
-            self.intensity.astype(float),
-            self.background_ratio.astype(float),
-        )
+        intensity = self.intensity.astype(float)
+        background_ratio = self.background_ratio.astype(float)
         return TraceSeries(
             self.trace_ids, self.offsets, self.time.astype(np.int64), intensity, background_ratio
         )

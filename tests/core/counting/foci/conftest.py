@@ -6,11 +6,9 @@ import pytest
 from scipy.special import erf
 
 from napari_pystachio.core.base._movie import as_movie
+from napari_pystachio.core.counting.foci._frame_reader import ValidFrameReader
 from napari_pystachio.core.counting.foci._least_squares import PixelNoise
-from napari_pystachio.core.counting.foci._photometer import (
-    Photometer,
-    ValidFrameReader,
-)
+from napari_pystachio.core.counting.foci._photometer import Photometer
 from napari_pystachio.core.counting.foci._tabulated_psf import tabulate_psf
 from napari_pystachio.core.counting.foci._tracing import trace_movie
 

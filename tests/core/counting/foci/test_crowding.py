@@ -6,10 +6,11 @@ from scipy.spatial import KDTree
 
 from napari_pystachio.core.base._movie import as_movie
 from napari_pystachio.core.counting.foci._field_psf import refit_psf, without_static_noise
+from napari_pystachio.core.counting.foci._frame_reader import ValidFrameReader
 from napari_pystachio.core.counting.foci._least_squares import FLUX, SCORES
-from napari_pystachio.core.counting.foci._photometer import ValidFrameReader, independent_spots
+from napari_pystachio.core.counting.foci._mean_images import MeanImage
+from napari_pystachio.core.counting.foci._photometer import independent_spots
 from napari_pystachio.core.counting.foci._recovery import RestingField, check_photometry
-from napari_pystachio.core.counting.foci._still_foci import MeanImage
 
 SIDE, FLUX_OF_ONE = 80, 1500
 

@@ -6,6 +6,7 @@ from scipy.ndimage import map_coordinates
 
 from napari_pystachio.core.base._movie import as_movie
 from napari_pystachio.core.counting.foci._drift import random_walk_log_likelihoods, rts_smooth
+from napari_pystachio.core.counting.foci._frame_reader import ValidFrameReader
 from napari_pystachio.core.counting.foci._least_squares import (
     FLUX,
     INFORMATION,
@@ -13,7 +14,6 @@ from napari_pystachio.core.counting.foci._least_squares import (
     VARIANCE,
     PixelNoise,
 )
-from napari_pystachio.core.counting.foci._photometer import ValidFrameReader
 from napari_pystachio.core.counting.foci._psf_photometry import measure
 from napari_pystachio.core.counting.foci._tabulated_psf import OVERSAMPLING, TabulatedPsf
 from napari_pystachio.core.counting.foci._traces import traces_along_paths

@@ -123,8 +123,8 @@ def test_trace_at_a_point(clusters):
 def test_the_size_of_the_blocks_does_not_matter(clusters, count, count_clusters, monkeypatch):
     whole = count_clusters()
     monkeypatch.setattr("napari_pystachio.core.counting.foci._traces._BLOCK_SAMPLES", 200)
-    monkeypatch.setattr("napari_pystachio.core.counting.foci._traces._ROWS_AT_ONCE", 200)
-    monkeypatch.setattr("napari_pystachio.core.counting._bleaching_fit._BINS_AT_ONCE", 200)
+    monkeypatch.setattr("napari_pystachio.core.counting.foci._frame_reader._ROWS_AT_ONCE", 200)
+    monkeypatch.setattr("napari_pystachio.core.counting._photophysics._BINS_AT_ONCE", 200)
     for name, table in count(clusters).tables.items():
         pd.testing.assert_frame_equal(table, whole.tables[name])
 

@@ -16,8 +16,9 @@ from ...base import Float32Array, FloatArray, map_brief_tasks
 from ...imaging import psf_radius
 from ...stats import MAD_TO_SD
 from ._filters import box_mean
+from ._frame_reader import ValidFrameReader
 from ._peak_search import BACKGROUND_BOX_SIDES, PeakFinder
-from ._photometer import Photometer, ValidFrameReader
+from ._photometer import Photometer
 from ._tabulated_psf import OVERSAMPLING, TabulatedPsf
 
 _COMPONENT_WIDTHS = (0.8, 1.0, 1.25, 1.7, 2.4, 3.4)  # PSF widths: from the core to the far wings

@@ -12,7 +12,8 @@ from ...localization import ImagingModel, Microscope, Spots
 from ...settings import StoichiometrySettings
 from ...tracking import Tracks
 from ._fragments import classify_motion
-from ._photometer import ValidFrameReader, photometer_for
+from ._frame_reader import ValidFrameReader
+from ._photometer import photometer_for
 from ._psf_photometry import read_apertures
 from ._sample_kind import sample_notes
 from ._traces import (

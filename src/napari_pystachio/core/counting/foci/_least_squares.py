@@ -406,10 +406,8 @@ def _aperture_residual(rows: Float32Array, data: int) -> float:
     circle = ring = in_circle = in_ring = broadcast(0)
     for at in range(0, rows.shape[1], SIMD_WIDTH):
         valid = broadcast(0) < load(rows, _WEIGHT, at)
-        inner, residual = (
-            valid * load(rows, _CIRCLE, at),
-            load(rows, data, at) - load(rows, _MODEL, at),
-        )
+        inner = valid * load(rows, _CIRCLE, at)
+        residual = load(rows, data, at) - load(rows, _MODEL, at)
         circle, ring = circle + inner * residual, ring + (valid - inner) * residual
         in_circle, in_ring = in_circle + inner, in_ring + valid - inner
     return float(

@@ -1,25 +1,13 @@
-"""The microscope model that photometry needs, and the reader of the frames that it measures."""
+"""The microscope model that photometry needs: the PSF, the noise and the cell background."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
 import scipy
 
-from ...base import (
-    BoolArray,
-    Float32Array,
-    FloatArray,
-    IntArray,
-    Movie,
-    Progress,
-    blocks,
-    map_on_threads,
-    read_counts,
-)
+from ...base import BoolArray, Float32Array, FloatArray, IntArray
 from ...cells import CellBackground
 from ...imaging import INTENSITY, Camera, CorrectedMovie, Source, measure_apertures
 from ...localization import ImagingModel, estimate_imaging
@@ -38,8 +26,6 @@ from ._tabulated_psf import TabulatedPsf, tabulate_psf
 
 WIDTH_LIMITS = (0.6, 2.5)  # of a focus, relative to the PSF's
 _SPOT_DIAMETER = 6.0  # PSF widths: holds 99 % of a spot's flux
-
-_Output = TypeVar("_Output")
 
 
 def _no_image() -> Float32Array:
@@ -230,47 +216,3 @@ def photometer_for(
         ),
         cell_roughness=cell_background.roughness if cell_background else 0.0,
     )
-
-
-@dataclass(frozen=True, eq=False)
-class ValidFrameReader:
-    """Reads the frames of a movie that hold data, addressed by valid frame index.
-
-    Attributes
-    ----------
-    movie : Movie
-    frames : (n_valid_frames,) int
-        The movie's frame at each valid frame index, rising.
-    threads : int
-    progress : Progress
-    """
-
-    movie: Movie
-    frames: IntArray
-    threads: int = 1
-    progress: Progress = field(default_factory=Progress)
-
-    def __len__(self) -> int:
-        return len(self.frames)
-
-    def blocks(self, valid_frame_indices: range) -> Iterator[tuple[range, Float32Array]]:
-        """Yield a few of these indices at a time, with their (n, y, x) images in counts."""
-        for block in blocks(self.movie, valid_frame_indices):
-            frames = self.frames[block.start : block.stop]
-            gaps = np.flatnonzero(np.diff(frames) != 1) + 1
-            runs = np.split(frames, gaps) if len(gaps) else [frames]
-            images = [read_counts(self.movie, range(run[0], run[-1] + 1)) for run in runs]
-            yield block, images[0] if len(images) == 1 else np.concatenate(images)
-
-    def images(self, valid_frame_indices: range) -> Iterator[Float32Array]:
-        """Yield the (y, x) image at each of these indices, in counts."""
-        for _, images in self.blocks(valid_frame_indices):
-            yield from images
-
-    def map(
-        self, function: Callable[[range], _Output], stage: str, parts: Sequence[range]
-    ) -> Iterator[_Output]:
-        """Apply `function` on threads to ranges of indices, and yield the results in order."""
-        return map_on_threads(
-            function, parts, stage=stage, threads=self.threads, progress=self.progress
-        )

@@ -18,10 +18,11 @@ from ...base import (
     stop_if_cancelled,
 )
 from ...imaging import INTENSITY, measure_apertures
+from ._frame_reader import RowsByFrame, SpotsByFrame, ValidFrameReader
 from ._least_squares import APERTURE_RESIDUAL, DARK_VARIANCE, FLUX, SCORES
 from ._neighbours import EXTRAPOLATED, LOCATED, NEIGHBOUR, NO_SLOT, SpotsToFit
-from ._photometer import Photometer, ValidFrameReader
-from ._traces import RowsByFrame, SpotsByFrame, Traces, trace_blocks
+from ._photometer import Photometer
+from ._traces import Traces, trace_blocks
 
 _STAGE = "Measuring traces"
 _RUN_FRAMES = 32  # measured in order, each starting from the fluxes of the one before
@@ -173,11 +174,9 @@ class _ApertureScale:
         fits: dict[int, FloatArray],
         widths: FloatArray,
     ) -> None:
-        self._traces, self._fits, self._aperture_fractions = (
-            traces,
-            fits,
-            photometer.aperture_fraction(widths),
-        )
+        self._traces = traces
+        self._fits = fits
+        self._aperture_fractions = photometer.aperture_fraction(widths)
         radius, halfwidth = photometer.aperture
         circle, square = np.pi * radius**2, (2 * halfwidth + 1) ** 2
         # The aperture's variance over that of the fit, from the PSF's effective area.
@@ -192,9 +191,7 @@ class _ApertureScale:
         sums = np.zeros((3, len(self._aperture_fractions), _N_PERIODS))
         for block, rows in trace_blocks(traces.offsets):
             series_index, used, aperture_fraction, flux, residual, noise = self._samples(rows)
-            power = (
-                flux**2 - self._fits[DARK_VARIANCE][rows] * aperture_fraction**2
-            )  # less that of noise
+            power = flux**2 - self._fits[DARK_VARIANCE][rows] * aperture_fraction**2  # less noise
             cells = (series_index * _N_PERIODS + traces.frame[rows] // length)[used]
             for total, each in zip(sums, (power, flux * residual, flux**2 * noise), strict=True):
                 total[block] = np.bincount(cells, each[used], total[block].size).reshape(
@@ -243,10 +240,8 @@ class _ApertureScale:
         """
         series_index, fits = self._traces.series_of(np.arange(rows.start, rows.stop)), self._fits
         aperture_fraction = self._aperture_fractions[series_index]
-        flux, noise = (
-            fits[FLUX][rows] * aperture_fraction,
-            fits[DARK_VARIANCE][rows] * self._variance_ratio,
-        )
+        flux = fits[FLUX][rows] * aperture_fraction
+        noise = fits[DARK_VARIANCE][rows] * self._variance_ratio
         used = self._traces.located[rows] & np.isfinite(flux)
         return (
             series_index - series_index[0],

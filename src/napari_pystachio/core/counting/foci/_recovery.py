@@ -12,9 +12,11 @@ import scipy
 
 from ...base import COUNTS, Check, CheckSpec, FloatArray, IntArray, cells_at
 from ...stats import check_recovery
+from ._mean_images import MeanImage
 from ._neighbours import SAME_SPOT_DISTANCE
 from ._photometer import Photometer
-from ._still_foci import MeanImage, non_maximum_suppression, refit_spots
+from ._spot_refinement import non_maximum_suppression
+from ._still_foci import refit_spots
 
 # At 15 %, a tetramer is miscounted.
 SINGLE = CheckSpec(

@@ -1,4 +1,4 @@
-"""The container of traces, the choice of where and when to sample them, and lookup by frame."""
+"""The container of traces, and the choice of where and when to sample them."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -10,14 +10,7 @@ import numpy as np
 import numpy.typing as npt
 import pandas as pd
 
-from ...base import (
-    BoolArray,
-    FloatArray,
-    IntArray,
-    Ragged,
-    concatenated_ranges,
-    run_offsets,
-)
+from ...base import BoolArray, FloatArray, IntArray, Ragged, concatenated_ranges, run_offsets
 
 TAIL_FRAMES = 10  # measured past a trajectory's end, and at most in each of its gaps
 
@@ -25,7 +18,6 @@ _REST_WINDOW_FRAMES = 9  # at a trajectory's end, from which it is judged to be 
 _MIN_REST_FRAMES = 3  # fewer positions give no scatter
 _MAX_REST_SCATTER = 0.45  # px about their centre: an aperture's sum hardly changes within it
 _BLOCK_SAMPLES = 1 << 17  # processed at once, so that temporary arrays stay in the cache
-_ROWS_AT_ONCE = 1 << 17  # sorted at once, which bounds the memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,10 +140,8 @@ def traces_along_paths(paths: FloatArray, ids: IntArray) -> Traces:
     """
     order = np.argsort(ids)
     x, y = (each[order].ravel().astype(np.float32, copy=False) for each in paths.T)
-    frame, all_true = (
-        np.tile(np.arange(len(paths), dtype=np.int32), len(ids)),
-        np.ones(len(x), bool),
-    )
+    frame = np.tile(np.arange(len(paths), dtype=np.int32), len(ids))
+    all_true = np.ones(len(x), bool)
     unknown = np.broadcast_to(np.nan, len(x))
     trajectory = np.repeat(_int32_if_possible(ids[order]), len(paths))
     return Traces(trajectory, frame, x, y, unknown, unknown, all_true, all_true)
@@ -170,10 +160,8 @@ def merge_traces(first: Traces, second: Traces) -> Traces:
         return values
 
     frame, x, y, within, located = map(merged, ("frame", "x", "y", "within", "located"))
-    trajectory, unknown = (
-        np.repeat(_int32_if_possible(ids[order]), lengths),
-        np.broadcast_to(np.nan, len(x)),
-    )
+    trajectory = np.repeat(_int32_if_possible(ids[order]), lengths)
+    unknown = np.broadcast_to(np.nan, len(x))
     return Traces(trajectory, frame, x, y, unknown, unknown, within, located)
 
 
@@ -223,54 +211,3 @@ def _final_positions(xy: FloatArray, offsets: IntArray) -> tuple[BoolArray, Floa
     still = scatter < _MAX_REST_SCATTER * (length - 1) / (_REST_WINDOW_FRAMES - 1)
     still &= length >= _MIN_REST_FRAMES
     return still, np.where(still[:, None], centre, ends[:, 0])
-
-
-class RowsByFrame:
-    """An index of the rows of a table by their (n_rows,) valid frame index."""
-
-    def __init__(self, valid_frame_indices: IntArray) -> None:
-        counts = np.zeros(int(valid_frame_indices.max(initial=0)) + 1, np.int64)
-        np.add.at(counts, valid_frame_indices, 1)
-        self._edges = np.append(0, counts.cumsum())
-        is_sorted = np.all(valid_frame_indices[1:] >= valid_frame_indices[:-1])
-        self._order = None if is_sorted else _counting_sort(valid_frame_indices, self._edges)
-
-    def offsets(self, start: int, stop: int) -> IntArray:
-        """Where each frame from `start` to `stop`, inclusive, begins in ``rows(start, stop)``."""
-        edges = self._edges[np.minimum(np.arange(start, stop + 1), len(self._edges) - 1)]
-        return np.asarray(edges - edges[0])
-
-    def rows(self, start: int, stop: int) -> IntArray:
-        """The rows of the frames from `start` up to `stop`, in order of frame."""
-        last = len(self._edges) - 1
-        first, end = self._edges[min(start, last)], self._edges[min(stop, last)]
-        return np.arange(first, end) if self._order is None else self._order[first:end]
-
-
-def _counting_sort(valid_frame_indices: IntArray, edges: IntArray) -> IntArray:
-    """A stable `argsort` in a third of its memory. `edges` are where each frame's rows begin."""
-    order, filled = np.empty(len(valid_frame_indices), np.int32), edges[:-1].copy()
-    size = max(_ROWS_AT_ONCE, len(filled))
-    for first in range(0, len(valid_frame_indices), size):
-        part = valid_frame_indices[first : first + size].astype(
-            np.min_scalar_type(len(filled))
-        )  # small integers get a radix sort
-        counts = np.bincount(part, minlength=len(filled))
-        filled += counts
-        targets = concatenated_ranges(filled - counts, filled)
-        order[targets] = first + np.argsort(part, kind="stable")
-    return order
-
-
-class SpotsByFrame:
-    """Spot positions (px), looked up by valid frame index."""
-
-    def __init__(self, valid_frame_indices: IntArray, x: FloatArray, y: FloatArray) -> None:
-        self._schedule, self._x, self._y = RowsByFrame(valid_frame_indices), x, y
-
-    def within(self, frames: range) -> tuple[FloatArray, IntArray]:
-        """The (n, 3) spots of some frames, with a width of 1, and their (n_frames + 1,) offsets."""
-        rows = self._schedule.rows(frames.start, frames.stop)
-        spots = np.ones((len(rows), 3))
-        spots[:, 0], spots[:, 1] = self._x[rows], self._y[rows]
-        return spots, self._schedule.offsets(frames.start, frames.stop)

@@ -11,20 +11,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from ...base import (
-    BoolArray,
-    FloatArray,
-    IntArray,
-    Note,
-    SpotIndex,
-    cells_at,
-)
-from ._fragments import RestingFoci, classify_motion, find_resting_foci, rejoin_blinks
-from ._photometer import Photometer, ValidFrameReader
+from ...base import BoolArray, FloatArray, IntArray, Note, SpotIndex, cells_at
+from ._fragments import classify_motion, rejoin_blinks
+from ._frame_reader import SpotsByFrame, ValidFrameReader
+from ._photometer import Photometer
 from ._psf_photometry import PsfPhotometry, measure
 from ._recovery import RestingField
+from ._resting_foci import RestingFoci, find_resting_foci
 from ._traces import (
-    SpotsByFrame,
     Traces,
     merge_traces,
     trace_blocks,
