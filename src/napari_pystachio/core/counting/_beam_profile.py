@@ -17,7 +17,6 @@ from ._population import CountLikelihoods, FluorophorePopulation, e_step, run_em
 
 _BUMPS_PER_SIDE = 6  # radial basis functions along each side of the field
 _PRIOR_SDS = (0.0, 0.03, 0.1, 0.3)  # tried for each component, in log illumination
-_MIN_LOG_SD = 0.01  # of log illumination; a weaker pattern may come from the photometry
 _COMPONENT_PENALTY = 3.0  # log-likelihood that each component must gain
 _NEWTON_ITERATIONS = 4
 
@@ -85,7 +84,6 @@ def fit_beam(
         score = design.T @ slope + information[:, 1:] @ weights[1:]
         models = _RidgeModels(information, score, widths)
         weights, covariance = models.most_probable()
-        weights[1:] *= np.std(design[:, 1:] @ weights[1:]) > _MIN_LOG_SD
         updated = replace(
             population,
             i_single=population.i_single * float(np.exp(weights[0])),

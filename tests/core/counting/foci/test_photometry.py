@@ -1,11 +1,13 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
-from scipy.ndimage import map_coordinates
+from scipy.ndimage import map_coordinates, uniform_filter
 
-from napari_pystachio.core.base._movie import as_movie
+from napari_pystachio.core.base._movie import Movie, as_movie
 from napari_pystachio.core.counting.foci._drift import random_walk_log_likelihoods, rts_smooth
+from napari_pystachio.core.counting.foci._filters import box_mean
 from napari_pystachio.core.counting.foci._frame_reader import ValidFrameReader
 from napari_pystachio.core.counting.foci._least_squares import (
     FLUX,
@@ -16,7 +18,7 @@ from napari_pystachio.core.counting.foci._least_squares import (
 )
 from napari_pystachio.core.counting.foci._psf_photometry import measure
 from napari_pystachio.core.counting.foci._tabulated_psf import OVERSAMPLING, TabulatedPsf
-from napari_pystachio.core.counting.foci._traces import traces_along_paths
+from napari_pystachio.core.counting.foci._traces import traces_along_paths, traces_from_tracks
 from napari_pystachio.core.imaging._aperture_photometry import INTENSITY, measure_apertures
 
 
@@ -40,6 +42,28 @@ def test_spots_are_drawn_as_by_bilinear_interpolation_in_the_table(shape):
         expected = map_coordinates(psf.table, at, order=1) / spot[2] ** 2
         assert np.abs(psf.render(shape, spot[None], np.ones(1)) - expected).max() < 1e-3
     assert not psf.render(shape, np.array([[2, 2, 1], [np.nan, 2, 1]]), [np.nan, 1]).any()
+
+
+@pytest.mark.parametrize("shape", [(30, 41), (2, 5)])
+@pytest.mark.parametrize("mode", ["reflect", "constant"])
+def test_the_box_filter_agrees_with_scipy(shape, mode):
+    image = np.random.default_rng(0).random(shape, np.float32)
+    filtered = box_mean(image, 15, reflected=mode == "reflect")
+    assert filtered == pytest.approx(uniform_filter(image, 15, mode=mode), abs=1e-5)
+
+
+def test_frames_far_from_any_sample_are_not_read(photometer):
+    read = []
+
+    def frames(start, stop):
+        read.extend(range(start, stop))
+        return np.full((stop - start, 20, 20), 100.0)
+
+    reader = ValidFrameReader(Movie(frames, (200, 20, 20), np.dtype(float)), np.arange(200))
+    tracks = pd.DataFrame({"trajectory": [0, 1], "frame": [3, 199], "x": 9.0, "y": 9.0})
+    intensity = measure(reader, photometer(), traces_from_tracks(tracks)).traces.intensity
+    assert intensity == pytest.approx([0, 0], abs=1e-3)
+    assert read == [*range(32), *range(192, 200)]
 
 
 def test_fit_agrees_with_least_squares(photometer):

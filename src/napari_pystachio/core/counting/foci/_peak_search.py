@@ -23,8 +23,7 @@ _MAX_CHANCE_ROUGHNESS = 1.25  # a tile's standard deviation over the image's, by
 _MISFIT_FRACTION = 0.3  # of the blurred foci: a lower peak may be an error of the PSF model
 _MISFIT_BLUR = 3.0  # PSF widths: makes that 6 % of a focus at its centre and 2.4 % on its ring
 _RIDGE_RADIUS = 3.0  # PSF widths: a focus gives no response this far out
-_MAX_RIDGE_FRACTION = 0.5  # of a peak: if more is left on opposite sides, it is an edge or a hump
-_RIDGE_DIRECTIONS = 16  # in which that is tested
+_RIDGE_DIRECTIONS = 16  # in which an edge or a hump is sought
 _MIN_TRIALS = 100  # the asymptotic formula for the threshold fails with fewer
 _MIN_BOX_SIDE = 5  # px: leaves background around a spot
 _MIN_CELL_VARIANCE = 1e-4  # of the cell background's largest variance in a box: less is flat
@@ -159,19 +158,15 @@ class PeakFinder:
         score = nearby[len(nearby) // 2]
         is_maximum = score >= nearby.max(axis=0)
         at = rows, columns = rows[is_maximum], columns[is_maximum]
-        directions = np.exp(1j * np.pi * np.arange(2 * _RIDGE_DIRECTIONS) / _RIDGE_DIRECTIONS)[
-            :, None
-        ]
-        ring = columns + 1j * rows + _RIDGE_RADIUS * self._photometer.sigma * directions
-        sides = [
-            scipy.ndimage.map_coordinates(
-                each.signal, [ring.imag, ring.real], order=1, mode="nearest"
-            )
-            for each in (response, longest)
-        ]
-        now, lasting = np.reshape(sides, (2, 2, _RIDGE_DIRECTIONS, -1)).min(axis=1).max(axis=1)
-        own = signal[at] - np.maximum(lasting - self._noise(longest, at), 0)
-        alone = (own > signal[at] / score[is_maximum]) & (now < _MAX_RIDGE_FRACTION * signal[at])
+        directions = np.exp(1j * np.pi * np.arange(2 * _RIDGE_DIRECTIONS) / _RIDGE_DIRECTIONS)
+        ring = columns + 1j * rows + _RIDGE_RADIUS * self._photometer.sigma * directions[:, None]
+        around = scipy.ndimage.map_coordinates(
+            longest.signal, [ring.imag, ring.real], order=1, mode="nearest"
+        )
+        # What is left on two opposite sides belongs to an edge or a hump, and not to the peak.
+        ridge = around.reshape(2, _RIDGE_DIRECTIONS, -1).min(axis=0).max(axis=0)
+        own = signal[at] - np.maximum(ridge - self._noise(longest, at), 0)
+        alone = own > signal[at] / score[is_maximum]
         return np.column_stack([columns, rows, score[is_maximum]])[alone]
 
     def _noise(self, response: FilterResponse, at: tuple[IntArray, IntArray]) -> FloatArray:
