@@ -37,7 +37,7 @@ _CELLS = {"preset": "glowing bacteria", "num_spots": 2}
 # The keys of each stage's movie and its analysis.
 _SAMPLES: dict[str, dict[str, Any]] = {
     Spots.STEP: _CELLS,
-    Tracks.STEP: {},
+    Tracks.STEP: {"preset": "bound and free"},
     "subunits": {"preset": "subunit counting", "p_bleach_per_frame": 0.1},
     "cells": _CELLS,
     "tracking": {"preset": "bound and free"},
@@ -51,7 +51,7 @@ _SAMPLES: dict[str, dict[str, Any]] = {
 def rehearse(stage: str) -> None:
     """Run one of `STAGES`, and record that it is cached. No other run may be under way."""
     experiment = stage if stage in EXPERIMENTS else None
-    settings = Settings(**_SMALL | _SAMPLES[stage], **_OPTICS, experiment=experiment)
+    settings = Settings(**_SMALL | _SAMPLES.get(stage, {}), **_OPTICS, experiment=experiment)
     progress = Progress()
     made = simulate(settings.simulation, progress)
     inputs = Inputs(as_movie(made.movie), mask=made.mask)
