@@ -17,7 +17,6 @@ from ..base import (
     IntArray,
     SpotIndex,
     blocks,
-    map_on_threads,
     read_counts,
 )
 from ..imaging import CorrectedMovie
@@ -103,16 +102,12 @@ def _brightness(
     movie, heights = corrected.movie_for(_STAGE), np.empty(len(frame))
     order = np.argsort(frame, kind="stable")
     in_order, side = frame[order], 2 * math.ceil(_PATCH_WIDTHS * width) + 1
-
-    def measure(block: range) -> None:
-        rows = order[slice(*in_order.searchsorted((block.start, block.stop)))]
-        if len(rows):
-            images, profiles = read_counts(movie, block), np.empty((2, side))
+    parts, profiles = blocks(movie, range(in_order[0], in_order[-1] + 1)), np.empty((2, side))
+    for done, block in enumerate(parts):
+        corrected.progress.update(_STAGE, done, len(parts))
+        if len(rows := order[slice(*in_order.searchsorted((block.start, block.stop)))]):
+            images = read_counts(movie, block)
             _fit_heights(images, frame[rows] - block.start, place, rows, width, profiles, heights)
-
-    parts = blocks(movie, range(in_order[0], in_order[-1] + 1))
-    threads, progress = corrected.threads, corrected.progress
-    list(map_on_threads(measure, parts, stage=_STAGE, threads=threads, progress=progress))
     return heights
 
 

@@ -67,8 +67,10 @@ def _add_stamps(image: FloatArray, stamps: Float32Array, spots: FloatArray) -> N
         x, y = (x - np.floor(x)) * _SUBPIXEL_STEPS, (y - np.floor(y)) * _SUBPIXEL_STEPS
         a, b = min(int(y), _SUBPIXEL_STEPS - 1), min(int(x), _SUBPIXEL_STEPS - 1)
         x, y = x - b, y - a
+        first, stop = max(-left, 0), min(side, image.shape[1] - left)
         for i in range(max(-top, 0), min(side, image.shape[0] - top)):
-            for j in range(max(-left, 0), min(side, image.shape[1] - left)):
+            for n in range(stop - first):  # unsigned indices let the compiler vectorize this
+                j, column = np.uint64(first + n), np.uint64(left + first + n)
                 upper = (1 - x) * stamps[a, b, i, j] + x * stamps[a, b + 1, i, j]
                 lower = (1 - x) * stamps[a + 1, b, i, j] + x * stamps[a + 1, b + 1, i, j]
-                image[top + i, left + j] += flux * ((1 - y) * upper + y * lower)
+                image[top + i, column] += flux * ((1 - y) * upper + y * lower)
