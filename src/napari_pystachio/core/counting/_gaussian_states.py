@@ -13,7 +13,7 @@ from ..native import inner_kernel
 
 # The columns of a state.
 WEIGHT, MEAN, VARIANCE, _FLICKER_MEAN, _FLICKER_VARIANCE, _COVARIANCE, BEST_WEIGHT = range(7)
-_MAX_CHI_SQUARED = 100.0  # squared standard deviations, beyond which a density is taken as 0
+MAX_CHI_SQUARED = 100.0  # squared standard deviations, beyond which a density is taken as 0
 
 _Gaussian = tuple[float, float, float, float, float]  # mean m, var m, mean w, var w, cov(m, w)
 _Observation = tuple[float, float, float]  # intensity, noise variance, flicker SD
@@ -35,7 +35,7 @@ def kalman_update(
     cov_my, cov_wy = gain * var_m + flicker * cov_mw, gain * cov_mw + flicker * var_w
     total = gain * cov_my + flicker * cov_wy + change_gain**2 * change + noise
     residual = y - gain * m - flicker * w
-    if residual * residual > _MAX_CHI_SQUARED * total:
+    if residual * residual > MAX_CHI_SQUARED * total:
         return 0.0, state
     cov_my += change_gain * change
     precision = 1 / total

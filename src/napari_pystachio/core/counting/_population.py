@@ -19,6 +19,7 @@ import numpy as np
 from ..base import FloatArray, IntArray, Ragged, map_brief_tasks
 from ..native import inner_kernel, kernel
 from ._bleaching_likelihood import LOG_BRIGHTNESS_RANGE, MAX_FLUOROPHORES, N_BRANCHES
+from ._gaussian_states import MAX_CHI_SQUARED
 
 _OUTLIER_BRIGHTNESS = 0.02  # the share of foci whose fluorophores are unlike the others'
 _OUTLIER_STEPS = 1e-3  # the fraction of foci whose steps mislead, so that only intensity counts
@@ -32,7 +33,7 @@ _MAX_ITERATIONS, _TOLERANCE = 60, 0.01  # of EM, and the gain in log-likelihood 
 _SCREENING_ITERATIONS = 6  # of EM, enough to rank the starting points
 # The search starts from small, median and large steps, and from dim and median foci.
 _STEP_QUANTILES, _INTENSITY_QUANTILES = (0.15, 0.5, 0.85), (0.1, 0.5)
-_MAX_CHI_SQUARED = 100.0  # squared standard deviations, beyond which a density is taken as 0
+
 _COUNTS = np.arange(1, MAX_FLUOROPHORES + 1)
 _LOG_COUNTS = np.log(_COUNTS)
 _LOG_UNIFORM_PRIOR = 1 / _COUNTS / np.sum(1 / _COUNTS)
@@ -323,7 +324,7 @@ def _expect(
         for row in range(offsets[focus], offsets[focus + 1]):
             residual = log_brightness[row] - log_i_single + by_count[count[row]] / 2
             variance, inlier = by_count[count[row]] + error[row] ** 2, 0.0
-            if residual**2 < _MAX_CHI_SQUARED * variance:
+            if residual**2 < MAX_CHI_SQUARED * variance:
                 inlier = likelihood[row] * prior[count[row] - 1] * (1 - _OUTLIER_BRIGHTNESS)
                 inlier *= math.exp(-0.5 * residual**2 / variance) / math.sqrt(
                     2 * math.pi * variance
@@ -352,7 +353,7 @@ def _fit_count_prior(count: IntArray, posterior: FloatArray, prior: FloatArray) 
     total = 0.0
     for k in range(len(prior)):
         squares = (_LOG_COUNTS[k] - centre) ** 2 / width
-        prior[k] = math.exp(-0.5 * squares) / (k + 1) if squares < _MAX_CHI_SQUARED else 0.0
+        prior[k] = math.exp(-0.5 * squares) / (k + 1) if squares < MAX_CHI_SQUARED else 0.0
         total += prior[k]
     for k in range(len(prior)):
         prior[k] = (1 - _TAIL_WEIGHT) / total * prior[k] + _TAIL_WEIGHT * _LOG_UNIFORM_PRIOR[k]

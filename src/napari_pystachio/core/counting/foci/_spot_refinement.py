@@ -24,6 +24,7 @@ _MIN_ITERATIONS = 3  # before a new spot is judged, as its neighbour has yet to 
 _MAX_STEP = np.array([0.5, 0.5, 0.15])  # x and y in PSF widths, and log width
 _STEP_TOLERANCE = 0.04  # of `_MAX_STEP`: a spot that moves less has converged
 INTERACTION_RADIUS = 4.0  # PSF widths: nearer peaks may be two sides of one misfit
+_FEW_SPOTS = 16  # are fitted in less time than it takes to hand them to a thread
 _MERGE_DISTANCE = 1.25 * MIN_SEPARATION  # PSF widths: of nearer spots, the stronger is kept
 _MIN_INFORMATION = 1e-12  # keeps the variances of a dark spot finite
 MIN_THRESHOLD_FRACTION = 0.8  # to keep a spot: fitting moves its z-score a little from the peak's
@@ -70,7 +71,7 @@ def refine_spots(
     sigma, runs, needs_fit = photometer.sigma, searched_runs(means), np.ones(len(spots), bool)
     max_step = _MAX_STEP * [sigma, sigma, 1]
     for step in range(_MAX_ITERATIONS):
-        fits = _refit_fluxes(means, photometer, spots, fits, needs_fit, threads)
+        _refit_fluxes(means, photometer, spots, fits, needs_fit, threads)
         z_score = z_scores(runs, fits).max(axis=0)
         pairs = _close_pairs(spots[:, :2], INTERACTION_RADIUS * sigma)
         distance = np.hypot(*(spots[pairs[0], :2] - spots[pairs[1], :2]).T)
@@ -103,23 +104,28 @@ def _refit_fluxes(
     fits: FloatArray,
     wanted: BoolArray,
     threads: int,
-) -> FloatArray:
-    """`fits` with those of the `wanted` spots renewed in each mean, with the others subtracted."""
-    fits = np.array(fits, order="C")
-    flux, is_new = lit_fluxes(fits), fits[..., VARIANCE] == 0
-    placed = spots + np.array([[[*mean.offset, 0]] for mean in means], float)
+) -> None:
+    """Renew the `fits` of the `wanted` spots in each mean, with the others subtracted."""
+    # Most iterations move only a few spots, and only those that reach their squares matter.
+    near, reach = np.arange(len(spots)), photometer.aperture[1] + photometer.psf.side // 2 + 2
+    if is_brief := np.count_nonzero(wanted) <= _FEW_SPOTS:
+        distance = np.abs(spots[wanted, None, :2] - spots[:, :2])
+        near = np.flatnonzero(((distance[..., 0] < reach) & (distance[..., 1] < reach)).any(axis=0))
+    local, wanted = fits.take(near, axis=1), wanted[near]
+    flux, is_new = lit_fluxes(local), local[..., VARIANCE] == 0
+    placed = spots[near] + np.array([[[*mean.offset, 0]] for mean in means], float)
     roles = np.where(is_new | (flux > 0), LOCATED, EXTRAPOLATED).astype(np.int8, order="C")
     estimates = np.ascontiguousarray(np.where(is_new, np.nan, flux))
-    slots, offsets = np.arange(len(spots)), np.array([0, len(spots)])
-    fits[:, wanted] = 0
+    slots, offsets = np.arange(len(near)), np.array([0, len(near)])
+    local[:, wanted] = 0
 
     def refit(k: int) -> None:
         targets = SpotsToFit(np.ascontiguousarray(placed[k]), roles[k], wanted, slots, estimates[k])
-        photometer.fit_images(means[k].image[None], offsets, targets, fits[k], means[k].n_frames)
+        photometer.fit_images(means[k].image[None], offsets, targets, local[k], means[k].n_frames)
 
-    map_brief_tasks(refit, range(len(means)), threads)
-    fits[~np.isfinite(fits)] = 0
-    return fits
+    map_brief_tasks(refit, range(len(means)), 1 if is_brief else threads)
+    local[~np.isfinite(local)] = 0
+    fits[:, near] = local
 
 
 def _shrink_log_widths(values: FloatArray, variances: FloatArray) -> FloatArray:

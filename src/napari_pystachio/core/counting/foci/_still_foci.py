@@ -8,7 +8,7 @@ last molecules to bleach in isolation, which fixes their positions in the crowde
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import pairwise, product
+from itertools import chain, pairwise, product
 
 import numpy as np
 import scipy
@@ -99,7 +99,7 @@ def _search_runs(
     fluxes: FloatArray,
     threads: int,
 ) -> Iterator[tuple[MeanImage, FloatArray]]:
-    """Yield the last mean image of each of the `searched_runs`, and its peaks for each box."""
+    """The last mean image of each of the `searched_runs`, and its peaks for each box."""
     shape, psf, n_early = means[0].image.shape, photometer.psf, count_early(means)
     finders = [PeakFinder(photometer, shape, threshold, side) for side in BACKGROUND_BOX_SIDES]
     sums: list[tuple[Float32Array, Float32Array, int]] = []
@@ -120,11 +120,16 @@ def _search_runs(
         under, misfit = blur_known_foci(known / n_frames, photometer.sigma)
         return [each.response(residual / n_frames, under, n_frames) for each in finders], misfit
 
-    found = map_brief_tasks(respond, range(len(means)), threads)
-    for k in (*reversed(range(n_early)), *range(n_early, len(means))):
-        (responses, misfit), longest = found[k], found[max(k, n_early - 1)][0]
-        for finder, response, lasting in zip(finders, responses, longest, strict=True):
-            yield means[k], finder.peaks(response, misfit, lasting)
+    longest = respond(n_early - 1)
+
+    def search(k: int) -> list[tuple[MeanImage, FloatArray]]:
+        responses, misfit = longest if k == n_early - 1 else respond(k)
+        lasting = longest[0] if k < n_early else responses
+        found = zip(finders, responses, lasting, strict=True)
+        return [(means[k], finder.peaks(own, misfit, long)) for finder, own, long in found]
+
+    order = *reversed(range(n_early)), *range(n_early, len(means))
+    return chain.from_iterable(map_brief_tasks(search, order, threads))
 
 
 def find_guides(
