@@ -108,7 +108,8 @@ def follow_guides(
     for mean_index in list(sums):
         own_chunks, subtracted = np.flatnonzero(mean_of_chunk[: index + 1] == mean_index), []
         n_frames = int(lengths[own_chunks].sum())
-        image = sums.pop(mean_index).total() / n_frames
+        image = sums.pop(mean_index).total()
+        image /= n_frames
         for chunk in own_chunks:
             share = lengths[chunk] / n_frames
             spots = np.column_stack(

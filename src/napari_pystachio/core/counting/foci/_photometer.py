@@ -170,7 +170,7 @@ class Photometer:
         x = np.full(len(widths), middle + 1 / 4)
         spots = np.column_stack([x, x, widths])
         squares = [self.psf.render((side, side), spot[None], np.ones(1)) for spot in spots]
-        y = x + side * np.arange(len(widths))
+        y = x + side * np.arange(len(widths), dtype=float)
         return widths, measure_apertures(np.vstack(squares), x, y, *self.aperture)[:, INTENSITY]
 
 

@@ -98,8 +98,8 @@ def tabulate_psf(
     """
     dy, dx = -np.indices((OVERSAMPLING, OVERSAMPLING)).reshape(2, -1) / OVERSAMPLING
     side, kept = 2 * reach + 1, 2 * reach * OVERSAMPLING + 1
-    table = stamps(dx, dy, reach).reshape(OVERSAMPLING, OVERSAMPLING, side, side)
-    table = table.transpose(2, 0, 3, 1).reshape(side * OVERSAMPLING, -1)
+    phases = stamps(dx, dy, reach).reshape(OVERSAMPLING, OVERSAMPLING, side, side)
+    table = phases.transpose(2, 0, 3, 1).reshape(side * OVERSAMPLING, -1)
     return TabulatedPsf(np.ascontiguousarray(table[:kept, :kept], np.float32))
 
 
