@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from ...base import Float32Array, FloatArray, map_brief_tasks
+from ...base import Float32Array, FloatArray
 from ...imaging import psf_radius
 from ...stats import MAD_TO_SD
 from ._filters import box_mean
@@ -39,7 +39,6 @@ def refit_psf(
     photometer: Photometer,
     images: Sequence[tuple[Float32Array, int, FloatArray, FloatArray]],
     typical_width: float,
-    threads: int = 1,
 ) -> Photometer | None:
     """Fit the PSF as a non-negative sum of the present one and concentric Gaussians.
 
@@ -54,8 +53,6 @@ def refit_psf(
         (n,) fluxes.
     typical_width : float
         That of the foci, relative to the present PSF's. It becomes the new PSF's width.
-    threads : int
-        The results do not depend on it.
 
     Returns
     -------
@@ -68,9 +65,8 @@ def refit_psf(
     tables = _component_tables(photometer.psf.table, sigma, typical_width)
     components = [TabulatedPsf(table) for table in tables]
     side = max(2 * photometer.aperture[1], int(BACKGROUND_BOX_SIDES[0] * sigma)) | 1
-
-    def products_in(mean: tuple[Float32Array, int, FloatArray, FloatArray]) -> FloatArray:
-        whole, n_frames, spots, fluxes = mean
+    products = np.zeros((len(tables) + 1,) * 2)
+    for whole, n_frames, spots, fluxes in images:
         top, left = (max(length - _MAX_SIDE, 0) // 2 for length in whole.shape)
         window = np.s_[top : top + _MAX_SIDE, left : left + _MAX_SIDE]
         image, lit = whole[window], fluxes > 0
@@ -84,9 +80,7 @@ def refit_psf(
         weighted, weights = np.empty((len(rows), image.size)), 1 / np.sqrt(variance)
         for out, detail in zip(weighted, details, strict=True):
             out[:] = (detail * weights).ravel()
-        return np.asarray(weighted @ weighted.T)
-
-    products = np.sum(map_brief_tasks(products_in, images, threads), axis=0)
+        products += weighted @ weighted.T
     if not products[0, 0] > 0:
         return None
     values, vectors = np.linalg.eigh(products)

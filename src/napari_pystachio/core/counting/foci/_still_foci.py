@@ -222,7 +222,7 @@ def find_still_foci(
                 (mean.image, mean.n_frames, mean.drifted(spots), flux)
                 for mean, flux in zip(means, lit_fluxes(fits), strict=True)
             ]
-            refitted = refit_psf(photometer, images[::-2], typical, threads)
+            refitted = refit_psf(photometer, images[::-2], typical)
         if refitted is None and not len(new_positions):
             break
         spots = np.vstack([spots[~is_split], np.insert(new_positions, 2, typical, axis=1)])
