@@ -17,7 +17,6 @@ from .base import (
     Movie,
     Note,
     Progress,
-    Stored,
     as_movie,
     choose_calibration,
 )
@@ -71,8 +70,7 @@ def detect(
     """
     settings = settings_or_default(settings)
     inputs = _inputs(as_movie(movie), mask, settings)
-    detected, results = workflow.detect_alone(inputs, settings, progress or Progress())
-    found = Stored.of(results)
+    detected, found = workflow.detect_alone(inputs, settings, progress or Progress())
     warn_of([*method_notes(settings), *found.notes])
     spots, calibration = detected.spots, inputs.calibration(settings)
     spots.attrs = found.values

@@ -228,3 +228,21 @@ def test_a_bright_spot_slanted_by_astigmatism_is_one_spot():
     spots = core.detect(record(light, frames=6))
     assert len(spots) == pytest.approx(6 * len(xy), abs=2)
     assert np.median(cKDTree(xy).query(spots[["x", "y"]])[0]) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("file", "keys"),
+    [
+        ("vin3/vin3.ome.tif", {}),
+        ("mig1/mig1.tif", {"channel_split": "Vertical", "use_channel": "Right"}),
+    ],
+)
+def test_a_real_nucleus_is_not_taken_for_a_wide_psf(data, file, keys):
+    spots = core.detect(core.open_movie(data / file), core.Settings(**keys))
+    assert spots.attrs["psf_width_px"] is None
+
+
+def test_detect_warns_that_it_inverted_dark_spots():
+    movie = core.simulate(core.Settings(num_frames=4, seed=0)).movie
+    with pytest.warns(core.AnalysisWarning, match="dark_spots"):
+        core.detect(20_000.0 - movie)

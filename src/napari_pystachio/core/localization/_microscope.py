@@ -389,23 +389,37 @@ def estimate_imaging(
 def _learn_psf(sample: FrameSample) -> bool:
     """Iterate the PSF and noise estimates in `sample`. Returns whether a PSF could be measured."""
     spots = _first_search(sample)
-    for _ in range(_MAX_ITERATIONS):
+    for iteration in range(1, _MAX_ITERATIONS + 1):
         sample.remeasure_noise()
         if not _has_real_spots(spots):
             return False
         before, psf = sample.spot_model.psf, estimate_gaussian_psf(spots)
         converged = abs(np.log(np.divide(psf[:2], before[:2]))).max() < _SIGMA_TOLERANCE
-        if not _MOLECULE_SIGMA_BOUNDS[0] < min(psf[:2]) <= _MOLECULE_SIGMA_BOUNDS[1]:
-            sample.spot_model = sample.spot_model.with_psf(Psf(_DEFAULT_SIGMA, _DEFAULT_SIGMA))
-            return False
+        # On a cell background the estimate diverges: a wider PSF takes in more of the cell.
+        growing = (
+            iteration == _MAX_ITERATIONS and not converged and psf.width > max(_INITIAL_SIGMAS)
+        )
+        if growing or not _is_molecule_sized(psf):
+            return _assume_psf(sample)
         if converged:
             break
         spots = sample.search(psf)
-    if len((psf := sample.with_wings(psf)).wings):
+    if not _is_molecule_sized(psf := sample.with_wings(psf)):
+        return _assume_psf(sample)
+    if len(psf.wings):
         sample.search(psf)
         sample.remeasure_noise()
     sample.spot_model = sample.spot_model.with_psf(psf)
     return True
+
+
+def _is_molecule_sized(psf: Psf) -> bool:
+    return _MOLECULE_SIGMA_BOUNDS[0] < min(psf[:2]) <= _MOLECULE_SIGMA_BOUNDS[1]
+
+
+def _assume_psf(sample: FrameSample) -> bool:
+    sample.spot_model = sample.spot_model.with_psf(Psf(_DEFAULT_SIGMA, _DEFAULT_SIGMA))
+    return False
 
 
 def _first_search(sample: FrameSample) -> FloatArray:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from ..base import InputError, Progress, Result, checksum, return_freed_memory
+from ..base import InputError, Progress, Result, Stored, checksum, return_freed_memory
 from ..cells import Outlines
 from ..counting import NO_CELLS, Copies, Counts
 from ..dynamics import ResidenceOfTraces
@@ -273,10 +273,8 @@ def resumed_supply(
     return supply
 
 
-def detect_alone(
-    inputs: Inputs, settings: Settings, progress: Progress
-) -> tuple[Spots, list[Result]]:
-    """One channel's spots, and all results up to them, without the cost of an `Analysis`."""
+def detect_alone(inputs: Inputs, settings: Settings, progress: Progress) -> tuple[Spots, Stored]:
+    """One channel's spots, and all results and notes up to them, at less cost than `Analysis`."""
     with reading_once(inputs, settings):
         source, *others = make_sources(inputs, settings, progress).values()
         if others:
@@ -286,7 +284,9 @@ def detect_alone(
         supply = with_groundwork(source, settings)
         spots = supply.run(ordered_steps()[Spots.STEP])
     assert isinstance(spots, Spots)
-    return spots, list(supply.results.values())
+    found = Stored.of(supply.results.values())
+    remarks = source.channel.notes if source.channel else ()
+    return spots, found._replace(notes=(*remarks, *found.notes))
 
 
 def _count(inputs: Inputs, settings: Settings, progress: Progress) -> Analysis:
