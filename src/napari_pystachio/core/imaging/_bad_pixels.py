@@ -75,7 +75,7 @@ def estimate_pixel_maps(
     columns, rows = map_brief_tasks(
         lambda images: _line_offsets(*images, error), [(mean, usable), (mean.T, usable.T)], threads
     )
-    offset = columns + rows[:, None]
+    offset: FloatArray = columns + rows[:, None]
     near_variance = _neighbour_median(variance, 1)
     local_variance = np.maximum(near_variance, median_variance / _NOISY_RATIO)
     noise = np.sqrt(local_variance)
@@ -90,7 +90,8 @@ def estimate_pixel_maps(
     extra *= usable
     if not (offset.any() or extra.any()):
         return None
-    return PixelMaps(offset, extra, np.abs(offset) > _VISIBLE_SD * noise, unusable & usable)
+    hot = np.abs(offset) > _VISIBLE_SD * noise
+    return PixelMaps(np.asarray(offset, np.float32), extra, hot, unusable & usable)
 
 
 @kernel

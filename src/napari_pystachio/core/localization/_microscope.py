@@ -388,7 +388,7 @@ def estimate_imaging(
 
 def _learn_psf(sample: FrameSample) -> bool:
     """Iterate the PSF and noise estimates in `sample`. Returns whether a PSF could be measured."""
-    spots = _first_search(sample)
+    spots, (narrowest, widest) = _first_search(sample), _MOLECULE_SIGMA_BOUNDS
     for iteration in range(1, _MAX_ITERATIONS + 1):
         sample.remeasure_noise()
         if not _has_real_spots(spots):
@@ -399,22 +399,19 @@ def _learn_psf(sample: FrameSample) -> bool:
         growing = (
             iteration == _MAX_ITERATIONS and not converged and psf.width > max(_INITIAL_SIGMAS)
         )
-        if growing or not _is_molecule_sized(psf):
+        if growing or not narrowest < min(psf[:2]) <= widest:
             return _assume_psf(sample)
         if converged:
             break
         spots = sample.search(psf)
-    if not _is_molecule_sized(psf := sample.with_wings(psf)):
+    psf = sample.with_wings(psf)
+    if min(psf[:2]) > widest:
         return _assume_psf(sample)
     if len(psf.wings):
         sample.search(psf)
         sample.remeasure_noise()
     sample.spot_model = sample.spot_model.with_psf(psf)
     return True
-
-
-def _is_molecule_sized(psf: Psf) -> bool:
-    return _MOLECULE_SIGMA_BOUNDS[0] < min(psf[:2]) <= _MOLECULE_SIGMA_BOUNDS[1]
 
 
 def _assume_psf(sample: FrameSample) -> bool:
