@@ -71,6 +71,8 @@ class _Library(codegen.JITCodeLibrary):
     By default numba does both for each function, and again at each level of its callers.
     """
 
+    _final_module: Any
+    _shared_module: Any
     _is_called_from_python = False
     _code: Any = None  # of any other function, once it is finalised; it lacks the callees
 
