@@ -5,7 +5,6 @@ drift-corrected mean images that `_still_foci` searches.
 """
 
 import math
-from collections import defaultdict
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -15,7 +14,7 @@ from ...base import BoolArray, Float32Array, FloatArray
 from ._drift import MIN_MOVING_RATE, separate_drift
 from ._frame_reader import SpotsByFrame, ValidFrameReader
 from ._least_squares import FLUX, INFORMATION, SCORES, VARIANCE
-from ._mean_images import SEARCHED_FRAMES, AlignedSum, MeanImage, mean_image
+from ._mean_images import SEARCHED_FRAMES, AlignedSums, MeanImage, mean_image
 from ._photometer import Photometer
 
 GUIDE_FRAMES = 16  # few enough that neither drift nor slow motion smears their mean
@@ -78,7 +77,7 @@ def follow_guides(
     mean_of_chunk = np.array(
         [chunk.start.bit_length() for chunk in chunks if chunk.start < _MAX_AVERAGED_FRAMES]
     )
-    sums: defaultdict[int, AlignedSum] = defaultdict(lambda: AlignedSum(reader.movie.shape[1:]))
+    sums = AlignedSums(reader.movie.shape[1:])
 
     guide_filter, pixel_shifts = _GuideFilter(photometer, guides), np.zeros((len(mean_of_chunk), 2))
     observed = np.zeros((len(chunks), len(guides), 2), np.float32)
@@ -92,7 +91,7 @@ def follow_guides(
         if index < len(mean_of_chunk):
             # Whole pixels, as interpolation would colour the noise.
             pixel_shifts[index], fluxes[index] = np.rint(guide_filter.drift), flux
-            sums[mean_of_chunk[index]].add(mean, -pixel_shifts[index])
+            sums.add(mean_of_chunk[index], mean, -pixel_shifts[index])
             removed.append(mean.removed - [*pixel_shifts[index], 0, 0])
         if chunks[index].stop >= SEARCHED_FRAMES and not guide_filter.alive.any():
             break
@@ -105,23 +104,20 @@ def follow_guides(
     witnessed = np.isfinite(variance[:, ~slow]).sum(axis=1) >= _MIN_FOCI_FOR_DRIFT
     confirmed = float(np.linalg.norm(drift - drift[0], axis=1)[witnessed].max(initial=0))
     origin, widths, means = drift[0], guides[slow, 2], []
-    for mean_index in list(sums):
-        own_chunks, subtracted = np.flatnonzero(mean_of_chunk[: index + 1] == mean_index), []
-        n_frames = int(lengths[own_chunks].sum())
-        image = sums.pop(mean_index).total()
+    for mean_index, image in enumerate(sums.totals()):
+        own = np.flatnonzero(mean_of_chunk[: index + 1] == mean_index)
+        n_frames = int(lengths[own].sum())
+        shares = lengths[own] / n_frames
+        wandering = [
+            np.column_stack([paths[k] - pixel_shifts[k], widths, share * fluxes[k, slow]])
+            for k, share in zip(own, shares, strict=True)
+        ]
+        passing = [removed[k] * [1, 1, 1, share] for k, share in zip(own, shares, strict=True)]
+        spots = np.vstack(wandering)
         image /= n_frames
-        for chunk in own_chunks:
-            share = lengths[chunk] / n_frames
-            spots = np.column_stack(
-                [paths[chunk] - pixel_shifts[chunk], widths, fluxes[chunk, slow]]
-            )
-            if len(spots):
-                image -= photometer.psf.render(image.shape, spots[:, :3], share * spots[:, 3])
-            subtracted.append(np.vstack([removed[chunk], spots]) * [1, 1, 1, share])
-        offset = (
-            lengths[own_chunks] @ (drift[own_chunks] - origin - pixel_shifts[own_chunks]) / n_frames
-        )
-        means.append(MeanImage(image, n_frames, np.vstack(subtracted), offset))
+        image -= photometer.psf.render(image.shape, spots[:, :3], spots[:, 3])
+        offset = shares @ (drift[own] - origin - pixel_shifts[own])
+        means.append(MeanImage(image, n_frames, np.vstack([*passing, spots]), offset))
     drift, paths = (
         _interpolate_to_frames(each, times, len(reader)) for each in (drift - origin, paths)
     )

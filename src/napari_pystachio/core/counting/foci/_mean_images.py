@@ -76,27 +76,33 @@ def mean_image(
     return MeanImage(total, count, np.column_stack([spots, fitted[:, FLUX] / count]), np.zeros(2))
 
 
-class AlignedSum:
-    """A sum of frames, each shifted by whole pixels. Those with one shift are shifted together."""
+class AlignedSums:
+    """Sums of frames, each shifted by whole pixels. Those with one shift are shifted together."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
-        self._shifted, self._waiting = np.zeros((2, *shape), np.float32)
+        self._sums: list[Float32Array] = []
+        self._waiting = np.zeros(shape, np.float32)
         self._shift: FloatArray = np.zeros(2)
 
-    def add(self, mean: MeanImage, shift: FloatArray) -> None:
-        """Add the frames of `mean`, moved by `shift` px in x and y."""
-        if (shift != self._shift).any():
-            self._shifted[:], self._waiting[:], self._shift = self.total(), 0, shift
+    def add(self, index: int, mean: MeanImage, shift: FloatArray) -> None:
+        """Add the frames of `mean`, moved by `shift` px in x and y, to the last sum or the next."""
+        if self._sums and (index == len(self._sums) or (shift != self._shift).any()):
+            self.totals()
+        if index == len(self._sums):
+            self._sums.append(np.zeros_like(self._waiting))
         self._waiting += mean.n_frames * mean.image
+        self._shift = shift
 
-    def total(self) -> Float32Array:
-        """The (y, x) sum so far, in counts."""
-        return self._shifted + _shifted(self._waiting, self._shift)
+    def totals(self) -> list[Float32Array]:
+        """The (y, x) sums so far, in counts."""
+        self._sums[-1] += _shifted(self._waiting, self._shift)
+        self._waiting[:] = 0
+        return self._sums
 
 
 def _shifted(image: Float32Array, xy: FloatArray) -> Float32Array:
     """Shift by whole pixels `xy`, and fill the uncovered edge with the nearby background."""
-    if not (xy.any() and image.any()):
+    if not xy.any():
         return image
     level, noise = image, 2 * np.median(np.abs(np.diff(image[::_FILL_BOX_SIDE])))
     for _ in range(_FILL_CLIPPINGS):  # or the foci beside the edge would be smeared into it
