@@ -4,8 +4,8 @@ The positions of the foci that `_guides` follows are modelled as
 
     observed[t, focus] = drift[t] + path[t, focus] + localization error
 
-The drift is a constant velocity plus a random walk. A path is constant or a random walk.
-Likelihoods come from a Kalman filter, and paths from the Rauch-Tung-Striebel smoother.
+The drift is a constant velocity plus a random walk. A path is constant, a random walk, or a single
+hop. Likelihoods come from a Kalman filter, and paths from the Rauch-Tung-Striebel smoother.
 
 `tracking` estimates drift from linked steps instead. That is optional, and needs foci that are
 bright enough to be detected in single frames.
@@ -22,9 +22,11 @@ _WALK_RATES = np.append(0, np.geomspace(MIN_MOVING_RATE / 81, MIN_MOVING_RATE, 5
 _DRIFT_RATES = np.append(0, np.geomspace(1e-6, 1, 13))  # candidates for the whole sample
 _PRIOR_VARIANCE = 1e4  # px², of a position before it is observed
 _POSITION_SD_FLOOR = 0.05  # px: what errors of the PSF model add to a localization
+_HOP_LENGTH = 1.0  # px: typical of the apparent hop between close foci
 _MAX_CHI_SQUARED = 16.0  # of two axes: caps the influence of one outlying position
 _EM_ITERATIONS = 50  # for the weights of a mixture
 _ALTERNATIONS = 20  # of least squares for the positions and for the drift
+_POSITIONS_AT_ONCE = 1 << 16  # bounds the memory
 
 
 def squared_norm(vectors: FloatArray) -> FloatArray:
@@ -69,6 +71,33 @@ def random_walk_log_likelihoods(
         position += gain * innovation
         state_variance *= 1 - gain
     return total.T
+
+
+def hop_log_likelihood(observed: FloatArray, variance: FloatArray) -> FloatArray:
+    """(n_walks,) as `random_walk_log_likelihoods`, of resting at one position, then at another."""
+    parts = min(-(-variance.size // _POSITIONS_AT_ONCE), variance.shape[1])
+    split = (np.array_split(each, parts, axis=1) for each in (observed, variance))
+    return np.concatenate(list(map(_hop, *split)))
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def _hop(observed: FloatArray, variance: FloatArray) -> FloatArray:
+    weights, observed = 1 / variance, observed - observed[0]
+    mass, moment = np.cumsum(weights, axis=0), np.cumsum(weights[..., None] * observed, axis=0)
+    masses, moments = np.stack([mass, mass[-1] - mass]), np.stack([moment, moment[-1] - moment])
+    gain = np.where(masses.min(axis=0) > 0, (squared_norm(moments) / masses).sum(axis=0), -1)
+    best, walks = gain.argmax(axis=0), np.arange(observed.shape[1])
+    early = (np.arange(len(observed))[:, None] <= best)[..., None]
+    masses, moments = masses[:, best, walks], moments[:, best, walks]
+    squares = squared_norm(observed - np.where(early, *(moments / masses[..., None])))
+    each = np.where(
+        weights > 0, np.log(weights) - np.minimum(squares * weights, _MAX_CHI_SQUARED) / 2, 0
+    )
+    # The Occam factor of two positions and the time of the hop.
+    penalty = np.log(
+        masses.prod(axis=0) * _PRIOR_VARIANCE * _HOP_LENGTH**2 * np.count_nonzero(weights, axis=0)
+    )
+    return np.where(gain.max(axis=0) < 0, -np.inf, each.sum(axis=0) - penalty)
 
 
 def rts_smooth(
@@ -145,8 +174,15 @@ def separate_drift(
         walk_variance = _divide_or(
             (excess_squares / variance).sum(axis=0), (1 / variance).sum(axis=0), walk_variance
         ).clip(0)
-    by_rate = random_walk_log_likelihoods(own, variance, times, _WALK_RATES)
-    rates = _WALK_RATES[mixture_responsibilities(by_rate).argmax(axis=1)]
+    # A close pair seems to hop when one of the two bleaches. Both are at rest. Without this model,
+    # most foci of a crowded field would seem to wander.
+    by_model = (
+        random_walk_log_likelihoods(own, variance, times, _WALK_RATES),
+        hop_log_likelihood(own, variance),
+    )
+    rates = np.append(_WALK_RATES, 0)[
+        mixture_responsibilities(np.column_stack(by_model)).argmax(axis=1)
+    ]
     return drift, rts_smooth(own, variance, times, rates)
 
 
