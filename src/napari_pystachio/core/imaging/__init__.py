@@ -23,7 +23,7 @@ from ._aperture_photometry import (
 from ._camera import Camera, CameraDefects, learn_camera, list_defects
 from ._channels import Channel, split_channels
 from ._corrected_movie import CorrectedMovie
-from ._filters import gaussian_blur
+from ._filters import box_mean, gaussian_blur, zero_padded_blur
 from ._frame_status import BLANK, DARK, LIT, PARTLY_LIT, REPEATED, FrameStatus, classify_frames
 from ._noise import (
     MIN_NOISE_SD,
@@ -87,6 +87,7 @@ __all__ = [
     "Y",
     "Z",
     "ZCalibration",
+    "box_mean",
     "calibrate_z",
     "classify_frames",
     "fit_noise_model",
@@ -111,4 +112,5 @@ __all__ = [
     "tile_moments",
     "widths_at",
     "with_added_molecules",
+    "zero_padded_blur",
 ]

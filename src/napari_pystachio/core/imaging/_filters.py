@@ -4,9 +4,10 @@ import numpy as np
 import scipy
 
 from ..base import BoolArray, Float32Array, FloatArray
-from ..native import kernel
+from ..native import SIMD_WIDTH, broadcast, kernel, load, padded_zeros, store
 
 _TRUNCATE_SIGMAS = 4  # as in SciPy; each derivative needs one more
+_SHORT_TRUNCATE_SIGMAS = 3  # enough for a matched filter
 
 
 def gaussian_blur(image: FloatArray, sigma: float, order: tuple[int, int] = (0, 0)) -> Float32Array:
@@ -18,31 +19,55 @@ def gaussian_blur(image: FloatArray, sigma: float, order: tuple[int, int] = (0, 
     z = np.arange(-radius, radius + 1) / sigma
     gaussian = np.exp(-(z**2) / 2)
     taps = np.array([gaussian, gaussian * z / sigma, gaussian * (z**2 - 1) / sigma**2])[list(order)]
-    padded = np.pad(np.ascontiguousarray(image, np.float32), radius, "symmetric")
-    out, line = np.empty(image.shape, np.float32), np.empty(padded.shape[1], np.float32)
-    _convolve(padded, (taps / gaussian.sum()).astype(np.float32), line, out)
-    return out
+    return np.ascontiguousarray(_separable_filter(image, taps / gaussian.sum(), reflected=True))
+
+
+def zero_padded_blur(image: FloatArray, sigma: float) -> FloatArray:
+    """Convolve a (y, x) image with a Gaussian of `sigma` px. Beyond the image are zeros."""
+    reach = int(_SHORT_TRUNCATE_SIGMAS * sigma + 1 / 2)
+    taps = np.exp(-((np.arange(-reach, reach + 1) / sigma) ** 2) / 2)
+    return _separable_filter(image, np.array([taps, taps]) / taps.sum(), reflected=False)
+
+
+def box_mean(image: FloatArray, side: int, *, reflected: bool = False) -> FloatArray:
+    """The mean of a (y, x) image in a square of odd `side` (px) about each pixel.
+
+    Beyond the image are zeros, unless it is `reflected`.
+    """
+    return _separable_filter(image, np.full((2, side), 1 / side), reflected=reflected)
+
+
+def _separable_filter(image: FloatArray, taps: FloatArray, *, reflected: bool) -> Float32Array:
+    """Correlate each axis of a (y, x) image with its row of `taps` (2, n), for odd n."""
+    (height, width), reach = image.shape, taps.shape[1] // 2
+    taps, stride = taps.astype(np.float32), width + 2 * reach
+    padded = padded_zeros(height + 2 * reach, stride)
+    down = padded_zeros(height * stride + 2 * reach)
+    padded[reach : reach + height, reach : reach + width] = image
+    for lines, length in ((padded, height), (padded.T, width)) if reflected else ():
+        margin = np.r_[-reach:0, length : length + reach]
+        folded = margin % (2 * length)
+        lines[reach + margin] = lines[reach + np.minimum(folded, 2 * length - 1 - folded)]
+    _convolve(padded.ravel(), taps[0], stride, down[: height * stride])
+    _convolve(down, taps[1], 1, padded[:height].ravel())
+    return padded[:height, :width]
 
 
 @kernel
-def _convolve(
-    padded: Float32Array, taps: Float32Array, line: Float32Array, out: Float32Array
-) -> None:
-    """Correlate each axis with its row of `taps` (2, n), into `out`, which is n - 1 smaller."""
-    for i in range(len(out)):
-        for j in range(len(line)):
-            line[j] = 0
-        for k in range(taps.shape[1]):
-            tap, source = taps[0, k], padded[i + k]
-            for j in range(len(line)):
-                line[j] += tap * source[j]
-        row = out[i]
-        for j in range(len(row)):
-            row[j] = 0
-        for k in range(taps.shape[1]):
-            tap, source = taps[1, k], line[k:]
-            for j in range(len(row)):
-                row[j] += tap * source[j]
+def _convolve(values: Float32Array, taps: Float32Array, stride: int, out: Float32Array) -> None:
+    """Set ``out[i] = Σ taps[k] × values[i + k × stride]``. Both flat arrays need SIMD padding."""
+    for at in range(0, len(out), 4 * SIMD_WIDTH):
+        first = second = third = fourth = broadcast(0)
+        for tap in range(len(taps)):
+            source = at + tap * stride
+            first += taps[tap] * load(values, source)
+            second += taps[tap] * load(values, source + SIMD_WIDTH)
+            third += taps[tap] * load(values, source + 2 * SIMD_WIDTH)
+            fourth += taps[tap] * load(values, source + 3 * SIMD_WIDTH)
+        store(first, out, at)
+        store(second, out, at + SIMD_WIDTH)
+        store(third, out, at + 2 * SIMD_WIDTH)
+        store(fourth, out, at + 3 * SIMD_WIDTH)
 
 
 def median_filter_3x3(image: FloatArray) -> FloatArray:

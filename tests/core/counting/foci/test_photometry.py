@@ -7,7 +7,6 @@ from scipy.ndimage import map_coordinates, uniform_filter
 
 from napari_pystachio.core.base._movie import Movie, as_movie
 from napari_pystachio.core.counting.foci._drift import random_walk_log_likelihoods, rts_smooth
-from napari_pystachio.core.counting.foci._filters import box_mean
 from napari_pystachio.core.counting.foci._frame_reader import ValidFrameReader
 from napari_pystachio.core.counting.foci._least_squares import (
     FLUX,
@@ -19,6 +18,7 @@ from napari_pystachio.core.counting.foci._least_squares import (
 from napari_pystachio.core.counting.foci._psf_photometry import measure
 from napari_pystachio.core.counting.foci._tabulated_psf import OVERSAMPLING, TabulatedPsf
 from napari_pystachio.core.counting.foci._traces import traces_along_paths, traces_from_tracks
+from napari_pystachio.core.imaging import box_mean
 from napari_pystachio.core.imaging._aperture_photometry import INTENSITY, measure_apertures
 
 

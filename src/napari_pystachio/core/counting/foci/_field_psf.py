@@ -13,9 +13,8 @@ import numpy as np
 import scipy
 
 from ...base import Float32Array, FloatArray
-from ...imaging import psf_radius
+from ...imaging import box_mean, psf_radius
 from ...stats import MAD_TO_SD
-from ._filters import box_mean
 from ._frame_reader import ValidFrameReader
 from ._peak_search import BACKGROUND_BOX_SIDES, PeakFinder
 from ._photometer import Photometer

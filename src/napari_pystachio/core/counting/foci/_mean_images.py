@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...base import Float32Array, FloatArray
-from ._filters import box_mean
+from ...imaging import box_mean
 from ._frame_reader import SpotsByFrame, ValidFrameReader
 from ._least_squares import FLUX, SCORES
 from ._photometer import Photometer, independent_spots

@@ -11,8 +11,8 @@ import numpy as np
 import scipy
 
 from ...base import FloatArray, IntArray
+from ...imaging import box_mean, zero_padded_blur
 from ...stats import MAD_TO_SD
-from ._filters import blur, box_mean
 from ._photometer import Photometer
 
 # PSF widths: the sides of the box that estimates a smooth background, and a structured one.
@@ -66,7 +66,9 @@ class FilterResponse(NamedTuple):
 def blur_known_foci(known: FloatArray, sigma: float) -> tuple[FloatArray, FloatArray]:
     """From an image of the known foci, `PeakFinder`'s `foci_signal` and `misfit`, in counts."""
     known = np.abs(known)
-    return blur(known, sigma), _MISFIT_FRACTION * blur(known, sigma * _MISFIT_BLUR)
+    return zero_padded_blur(known, sigma), _MISFIT_FRACTION * zero_padded_blur(
+        known, sigma * _MISFIT_BLUR
+    )
 
 
 class PeakFinder:
@@ -94,7 +96,7 @@ class PeakFinder:
         if photometer.extra_variance.size:
             self._weights /= 1 + photometer.extra_variance / np.float32(photometer.noise.variance)
         self._box_weight = np.maximum(box_mean(self._weights, self._side), 1 / self._side**2)
-        self._spot_weight = blur(self._weights, photometer.sigma)
+        self._spot_weight = zero_padded_blur(self._weights, photometer.sigma)
         if photometer.cell_background.size:
             self._cell_response, self._cell_mean = self._filter(photometer.cell_background)
             spread = self._filter(photometer.cell_background**2)[1] - self._cell_mean**2
@@ -204,7 +206,7 @@ class PeakFinder:
         """The Gaussian-weighted signal above the mean of the surrounding box, and that mean."""
         image = image * self._weights
         mean = box_mean(image, self._side) / self._box_weight
-        return blur(image, self._photometer.sigma) - mean * self._spot_weight, mean
+        return zero_padded_blur(image, self._photometer.sigma) - mean * self._spot_weight, mean
 
 
 def _roughness(signal: FloatArray, variance: FloatArray, noise_gain: float) -> FloatArray:
