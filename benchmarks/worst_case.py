@@ -8,6 +8,7 @@ Every step runs, with its checks, unless a file's settings name an experiment. N
 import argparse
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -30,7 +31,9 @@ MOVIES = {
     "tubulin/tubulin.tif": {},
     "beads/*.tif": SPLIT | {"colocalize": True},
     "sequence": SPLIT,
-    "formats/*": {},
+    "formats/181003*": {"position": 0},
+    "formats/cluster.nd2": {"channel": 0, "plane": 5},
+    "formats/[bit]*": {},
     "smfret/*.tif": SPLIT | {"fret": True, "fret_donor": "R", "frame_time": 0.1856},
     "vin3/vin3.ome.tif": {"pixel_size": 0.053, "frame_time": 0.0126},
     "pmhc/pmhc.tif": {},
@@ -104,11 +107,7 @@ def time_files():
         for pattern, keys in files.items():
             for path in sorted((SHARED / "data").glob(pattern)):
                 name, settings = path.relative_to(SHARED / "data"), core.Settings(**keys)
-                try:
-                    times[name] = seconds(lambda c=call, p=path, s=settings: c(p, s))
-                except core.InputError as error:
-                    print(name, "refused:", error)
-                    continue
+                times[name] = seconds(partial(call, path, settings))
                 print(name, f"{times[name]:.2f}", sep=" | ", flush=True)
     worst, median = max(times, key=times.get), np.median(list(times.values()))
     print(f"{len(times)} files: median {median:.2f} s, worst {times[worst]:.2f} s ({worst})")

@@ -6,7 +6,7 @@ import pytest
 
 from napari_pystachio import core
 from napari_pystachio.core.base import _ragged
-from napari_pystachio.core.dynamics import _visits
+from napari_pystachio.core.dynamics import _sightings
 from napari_pystachio.core.workflow._inputs import Inputs
 from napari_pystachio.core.workflow._running import run_steps
 from napari_pystachio.core.workflow._table_inputs import from_table
@@ -31,7 +31,7 @@ def whole_and_in_parts(monkeypatch, table, step, **keys):
     whole = run_steps([step], Inputs(), settings, core.Progress(), start)
     monkeypatch.setattr(_ragged, "BLOCK_ROWS", 1000)
     monkeypatch.setattr(_ragged, "SAMPLE_ROWS", 4000)
-    monkeypatch.setattr(_visits, "_SPOTS_IN_A_STRIP", 1000)
+    monkeypatch.setattr(_sightings, "_SPOTS_IN_A_STRIP", 1000)
     return whole, run_steps([step], Inputs(), settings, core.Progress(), start)
 
 

@@ -85,7 +85,11 @@ def test_the_radius_grows_until_d_does_not_depend_on_it(data):
         for radius in (None, 10, 3)
     )
     name = "state_diffusion_coefficients"
-    assert own.results[name][-1] == pytest.approx(wide.results[name][-1], rel=0.04)
+    # The correction for smear is simulated anew for each radius, and has an error of its own.
+    fitted = [each.results[name][-1] * each.results["smear_recovery"] for each in (own, wide)]
+    assert fitted[0] == pytest.approx(fitted[1], rel=0.02)
+    low, high = own.results[f"{name}_interval"][-1]
+    assert low < wide.results[name][-1] < high
     assert name not in own.flags and "diffusion_depends_on_radius" in tight.flags[name]
 
 

@@ -25,6 +25,10 @@ class SpotIndex:
         points = np.column_stack([_FRAME_SPACING * frames, xy])[self._rows]
         self._tree = scipy.spatial.KDTree(points, balanced_tree=False)
 
+    def pairs(self, radius: float) -> IntArray:
+        """(2, n_pairs) the rows of the spots within `radius` px of each other in one frame."""
+        return self._rows[self._tree.query_pairs(radius, output_type="ndarray").T]
+
     def near(
         self, frames: IntArray | FloatArray, xy: FloatArray, radius: float
     ) -> tuple[IntArray, IntArray]:

@@ -195,9 +195,7 @@ def _detection_notes(
             "assumed. Set psf_width if you know it."
         )
         yield Note("psf_assumed", text)
-    if (
-        fraction := _blurred_fraction(spots[:_MAX_CHECKED_SPOTS], imaging.psf)
-    ) > _MAX_BLURRED_FRACTION:
+    if (fraction := _blurred_fraction(spots, imaging.psf)) > _MAX_BLURRED_FRACTION:
         text = (
             f"{fraction:.0%} of the spots overlap another or are much wider than the PSF. Some may "
             "be cell background and not molecules: look at them in the image before you use them."
@@ -224,14 +222,14 @@ def _detection_notes(
 
 
 def _blurred_fraction(spots: pd.DataFrame, psf: Psf) -> float:
-    """Return the fraction of spots that are much wider than the PSF or overlap a stronger one."""
-    frames, xy = spots["frame"].to_numpy(), spots[["x", "y"]].to_numpy()
-    blurred = (
-        np.maximum(spots["widthx"], spots["widthy"]) > _MAX_WIDTH_RATIO * psf.widths_along_z().max()
+    """The share of the first spots that are far wider than the PSF or overlap a stronger one."""
+    frames, x, y, width_x, width_y, scores = (
+        spots[name].to_numpy()[:_MAX_CHECKED_SPOTS]
+        for name in ("frame", "x", "y", "widthx", "widthy", "significance")
     )
-    others, queries = SpotIndex(frames, xy).near(frames, xy, _OVERLAP_SIGMAS * psf.width)
-    scores, blurred = spots["significance"].to_numpy(), np.array(blurred)
-    blurred[queries[scores[others] > scores[queries]]] = True
+    blurred = np.maximum(width_x, width_y) > _MAX_WIDTH_RATIO * psf.widths_along_z().max()
+    one, other = SpotIndex(frames, np.column_stack([x, y])).pairs(_OVERLAP_SIGMAS * psf.width)
+    blurred[np.where(scores[one] < scores[other], one, other)] = True
     return float(blurred.mean())
 
 

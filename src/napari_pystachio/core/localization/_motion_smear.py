@@ -37,12 +37,13 @@ def excess_pair_radius(spots: FloatArray, spot_model: SpotModel) -> float | None
 
     The chance level is the density of pairs in the surrounding annulus.
     """
-    sigma = spot_model.psf.width
+    sigma, inner = spot_model.psf.width, max(_PAIR_SIGMAS)
+    ends = spots[:, [X, Y]][_close_pairs(spots, 2 * inner * sigma)]
+    lengths = np.hypot(*(ends[:, 0] - ends[:, 1]).T)
 
     def count(sigmas: float) -> int:
-        return len(_close_pairs(spots, sigmas * sigma))
+        return int(np.count_nonzero(lengths <= sigmas * sigma))
 
-    inner = max(_PAIR_SIGMAS)
     per_area = (count(2 * inner) - count(inner)) / (3 * inner**2)
     for close in _PAIR_SIGMAS:
         chance = per_area * close**2
@@ -87,7 +88,8 @@ def with_smear_priors(
 
 
 def _close_pairs(spots: FloatArray, radius: float) -> IntArray:
-    return scipy.spatial.KDTree(spots[:, [X, Y]]).query_pairs(radius, output_type="ndarray")
+    tree = scipy.spatial.KDTree(spots[:, [X, Y]], balanced_tree=False)
+    return tree.query_pairs(radius, output_type="ndarray")
 
 
 def _pair_statistics(current: FloatArray, adjacent: FloatArray, radius: float) -> FloatArray:
