@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from napari_pystachio import core
+from napari_pystachio import core, studies
 from napari_pystachio.core.settings._field import keys_of
 from napari_pystachio.core.settings._settings import SECTIONS
 
@@ -21,7 +21,8 @@ def released_as(kind):
 
 @pytest.mark.parametrize(("name", "released"), released_as("calls"))
 def test_calls_take_their_arguments(name, released):
-    parameters = inspect.signature(getattr(core, name)).parameters.values()
+    module = studies if name.startswith("studies.") else core
+    parameters = inspect.signature(getattr(module, name.split(".")[-1])).parameters.values()
     now = [[each.name, each.kind.name, each.default is not each.empty] for each in parameters]
     assert now[: len(released)] == released
     assert all(optional for _, _, optional in now[len(released) :])
@@ -56,7 +57,7 @@ def test_objects_keep_their_attributes():
     for value, names in [
         (made, "movie truth mask pixel_size frame_time seed"),
         (core.find_steps([1.0, 0.0]), "count step_size starts levels fluorophores fitted"),
-        (core.Analysis(), "results tables warnings settings"),
+        (core.Analysis(), "results tables warnings settings flags"),
         (core.Settings(), "given replace"),
         (core.Progress(), "cancel"),
     ]:
