@@ -69,7 +69,7 @@ from ._spot_model import (
 from ._spot_significance import detection_thresholds, keep_significant
 
 _APERTURE_COLUMNS = ("spot_intensity", "bg_intensity", "noise", "SNR")
-_LAST_BLOCK_PARTS = 3
+_LAST_BLOCK_PARTS = 3  # so an idle thread waits for a third of a block at most
 _COLUMN_GROWTH = 1.1  # factor by which full output columns are enlarged
 
 _MIN_APERTURE_FRACTION = 0.9  # of a spot's core; with less, its intensity follows the focus
@@ -160,13 +160,11 @@ def _balanced(parts: list[range], threads: int) -> list[range]:
     """Divide the last blocks of frames further, so that the threads finish together."""
     if threads == 1 or len(parts) == 1:
         return parts
-    last = [
-        part[start:][:length]
-        for part in parts[-threads:]
-        for length in [-(-len(part) // _LAST_BLOCK_PARTS)]
-        for start in range(0, len(part), length)
-    ]
-    return [*parts[:-threads], *last]
+    balanced = parts[:-threads]
+    for part in parts[-threads:]:
+        length = math.ceil(len(part) / _LAST_BLOCK_PARTS)
+        balanced += [part[start : start + length] for start in range(0, len(part), length)]
+    return balanced
 
 
 def _keep_rows(spots: Columns, kept: BoolArray) -> None:

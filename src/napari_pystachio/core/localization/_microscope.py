@@ -174,6 +174,10 @@ class FrameSample:
         found = self._map(search, turns)
         return [found[k % turns][k // turns] for k in range(len(indices))]
 
+    def use_default_psf(self) -> None:
+        """Assume a Gaussian of the usual width, where the spots do not show the PSF."""
+        self.spot_model = self.spot_model.with_psf(Psf(_DEFAULT_SIGMA, _DEFAULT_SIGMA))
+
     def remeasure_noise(self) -> None:
         """Estimate the noise again, with the fitted spots and the spikes removed."""
         tiles = self._map(lambda k: tile_moments(*self._searchers[k].images[:2]))
@@ -400,23 +404,20 @@ def _learn_psf(sample: FrameSample) -> bool:
             iteration == _MAX_ITERATIONS and not converged and psf.width > max(_INITIAL_SIGMAS)
         )
         if growing or not narrowest < min(psf[:2]) <= widest:
-            return _assume_psf(sample)
+            sample.use_default_psf()
+            return False
         if converged:
             break
         spots = sample.search(psf)
     psf = sample.with_wings(psf)
     if min(psf[:2]) > widest:
-        return _assume_psf(sample)
+        sample.use_default_psf()
+        return False
     if len(psf.wings):
         sample.search(psf)
         sample.remeasure_noise()
     sample.spot_model = sample.spot_model.with_psf(psf)
     return True
-
-
-def _assume_psf(sample: FrameSample) -> bool:
-    sample.spot_model = sample.spot_model.with_psf(Psf(_DEFAULT_SIGMA, _DEFAULT_SIGMA))
-    return False
 
 
 def _first_search(sample: FrameSample) -> FloatArray:
