@@ -19,6 +19,7 @@ from ._trace_series import TraceSeries
 
 _FIRST_WINDOW = 8  # frames; the bleaching rate is constant in windows that double from this
 _PRIOR_STEPS = 5.0  # the weight of the overall rate in each window's, in rough steps
+_CHANCE_FALL = 0.01  # of a level: noise and passing spots leave such falls in a steady trace
 _MAX_SMALL_RISE = 0.15  # of a level: a larger rise may be one of a few fluorophores coming back
 _MIN_REGAINED_FRACTION = 0.5  # of the light that lit traces lose: bleaching gives none back
 _MIN_RISES = 5  # fewer may be chance
@@ -60,7 +61,8 @@ def rough_steps(trend: FloatArray, offsets: IntArray) -> tuple[float, FloatArray
     """Estimate the step size, in counts, from the last falls of non-negative `isotonic_levels`.
 
     A fall is weighted by its size and by the square of the fraction of the intensity that it
-    removes, so flicker on a high level hardly counts. Where nothing falls, the level is used.
+    removes, so flicker on a high level hardly counts. The level at which a trace ends counts as a
+    last step of little weight, which decides where nothing bleaches.
 
     Returns the weighted median of all traces, and the (n_traces,) weighted mean of each.
     """
@@ -71,8 +73,8 @@ def rough_steps(trend: FloatArray, offsets: IntArray) -> tuple[float, FloatArray
     owner = np.searchsorted(offsets, at, "right") - 1
     total, moment = (np.bincount(owner, each, len(levels)) for each in (weights, weights * sizes))
     own = np.divide(moment, total, out=levels.copy(), where=total > 0)
-    if not len(at):
-        sizes = weights = levels
+    ends = trend[offsets[1:] - 1]
+    sizes, weights = np.append(sizes, ends), np.append(weights, ends * _CHANCE_FALL**2)
     if not sizes.any():
         return 0.0, own
     return float(np.quantile(sizes, 1 / 2, weights=weights, method="inverted_cdf")), own

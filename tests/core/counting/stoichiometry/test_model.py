@@ -12,6 +12,7 @@ from napari_pystachio.core.counting._counting import count_molecules
 from napari_pystachio.core.counting._counts import Counts
 from napari_pystachio.core.counting._find_steps import find_steps
 from napari_pystachio.core.counting._illumination import FlatField
+from napari_pystachio.core.counting._trace_binning import rough_steps
 from napari_pystachio.core.counting.foci._foci import trace_foci
 from napari_pystachio.core.imaging._source import Source
 from napari_pystachio.core.settings._counting import StoichiometrySettings
@@ -162,6 +163,14 @@ def test_no_correction_where_it_is_turned_off(field):
 
 
 @pytest.mark.slow
+def test_chance_falls_of_steady_traces_are_not_the_rough_step():
+    steady, offsets = np.tile([320.0, 320.0], 100), np.arange(0, 201, 2)
+    steady[[1, 3, 5]] -= 2, 4, 9
+    assert rough_steps(steady, offsets)[0] == pytest.approx(320)
+    steady[7] = 160
+    assert rough_steps(steady, offsets)[0] == pytest.approx(160)
+
+
 def test_flicker_is_not_taken_for_the_unit():
     traces = bleaching([5] * 8, frames=600, life=120, spread=0.1, flicker=0.25, seed=1)
     assert np.mean([find_steps(trace).count == 5 for trace in traces]) >= 0.75
