@@ -14,6 +14,7 @@ import tifffile
 
 from napari_pystachio import core
 from napari_pystachio.core import workflow
+from napari_pystachio.core.workflow import _batch
 
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(ROOT / "tests"))
@@ -107,7 +108,9 @@ def scale(folder):
         folder / "sheet.csv", pd.DataFrame(rows, columns=["file", "condition", "replicate"])
     )
     start = time.process_time()
-    workflow.pool_again(sheet, core.Settings(**TRACKING), core.Progress(), lambda *_: {})
+    plan, progress = _batch.BatchPlan.of(sheet, core.Settings(**TRACKING)), core.Progress()
+    stored = plan.stored()  # `run_batch` would analyse the copies anew
+    _batch._pool(plan, stored, _batch._gather(plan, stored, progress), progress, lambda *_: {})
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     print(f"{time.process_time() - start:.0f} s of CPU, and at most {peak:.2f} GB")
 

@@ -77,14 +77,15 @@ def test_a_saved_study_reopens_with_its_report_and_figures(analysed, blank_pictu
     assert movies["path"][0].samefile(opened.source / "a0.csv")
 
 
-def test_pooling_again_takes_up_the_sheet_and_analyses_nothing(analysed, tmp_path):
+def test_a_changed_sheet_and_reference_are_pooled_with_no_movie_analysed(analysed, tmp_path):
     folder = shutil.copytree(analysed[2].source, tmp_path / "moved")
+    run_study(folder / "sheet.csv", **TRACKING)  # copied files count as changed
     sheet = pd.read_csv(folder / "sheet.csv").fillna({"exclude": ""})
     sheet.loc[0, "exclude"] = "bleached"
     write_table(folder / "sheet.csv", sheet)
     before = (folder / "a1_results/a1_summary.json").stat().st_mtime_ns
     settings = workflow.open_study(folder).pooled.settings.replace(reference="drug")
-    outcome = workflow.pool_again(folder, settings, core.Progress(), no_figures)
+    outcome = workflow.run_batch(folder, None, settings, core.Progress(), no_figures)
     first = workflow.StudyResults.of(outcome).comparisons.iloc[0]
     assert (first["reference"], first["test"]) == ("drug", "paired, 2 pairs")
     assert (folder / "a1_results/a1_summary.json").stat().st_mtime_ns == before

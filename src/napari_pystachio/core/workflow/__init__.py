@@ -1,6 +1,6 @@
 """The list of steps and providers, and running them on files and batches."""
 
-from ._batch import BatchOutcome, pool_again, run_batch
+from ._batch import BatchOutcome, run_batch
 from ._batch_members import MovieStatus, is_batch
 from ._batch_pooling import BatchOverview, PooledTables
 from ._batch_tables import POOLED_ROOT
@@ -76,7 +76,6 @@ __all__ = [
     "other_experiments_steps",
     "outdated_by",
     "output_root",
-    "pool_again",
     "prefer_stage",
     "process",
     "run_batch",

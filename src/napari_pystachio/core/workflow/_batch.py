@@ -35,7 +35,7 @@ class BatchOutcome:
     written : list of Path
         The pooled files, with the summary last.
     source : Path
-        The folder or pattern, for `run_batch` and `pool_again`.
+        The folder or pattern, for `run_batch`.
     roots : list of Path
         The ROOT of each movie's results; empty for a study that was only read back.
     """
@@ -156,18 +156,6 @@ def run_batch(
         del data, recounts  # before the same is read again
         data = _gather(plan, statuses, progress)
     return _pool(plan, statuses, data, progress, render)
-
-
-def pool_again(path: Path, settings: Settings, progress: Progress, render: Render) -> BatchOutcome:
-    """Pool the movies' results as they are stored, and analyse no movie.
-
-    That takes up new conditions, replicates, exclusions and a new reference. Other changes, such
-    as a review, need `run_batch`, which analyses only the movies that they concern.
-    """
-    plan = BatchPlan.of(path, settings)
-    io.check_writable(plan.destination)
-    statuses = plan.stored()
-    return _pool(plan, statuses, _gather(plan, statuses, progress), progress, render)
 
 
 def _gather(plan: BatchPlan, statuses: Mapping[str, MovieStatus], progress: Progress) -> StudyData:
