@@ -119,7 +119,7 @@ _COLUMNS = {
     "stoichiometry_right": "Molecules, right",
     "illumination": "Illumination (relative)",
     "brightness": "Brightness (fluorophores)",
-    "doubt": "Chance of a wrong count",
+    "doubt": "Doubt (0 to 1)",
     "filtered": "Filtered (counts)",
     "steps": "Fitted steps (counts)",
     "Copy number": "Copy number (molecules)",
