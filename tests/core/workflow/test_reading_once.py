@@ -1,7 +1,11 @@
 """How often a movie's frames are read, which on a network drive sets the time of an analysis."""
 
 import contextlib
+import io
 import pickle
+import shutil
+import tempfile
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -29,6 +33,19 @@ class Lazy:
         return PIXELS[frames].copy()
 
 
+@pytest.fixture(autouse=True)
+def clock(monkeypatch):
+    """Each reading takes `clock.tick` seconds, whatever the computer does."""
+    clock = SimpleNamespace(now=0, tick=0)
+
+    def advance():
+        clock.now += clock.tick
+        return clock.now
+
+    monkeypatch.setattr(_frame_cache, "perf_counter", advance)
+    return clock
+
+
 @pytest.fixture
 def reads(monkeypatch):
     """Every frame that is read from a file."""
@@ -52,7 +69,11 @@ def reads(monkeypatch):
     ],
     ids=str,
 )
-def test_a_run_reads_each_frame_once(reads, tmp_path, tasks, keys):
+@pytest.mark.parametrize("fits", [True, False], ids=["in memory", "large and slow"])
+def test_a_run_reads_each_frame_once(reads, clock, monkeypatch, tmp_path, tasks, keys, fits):
+    if not fits:
+        clock.tick = 1
+        monkeypatch.setattr(_frame_cache, "MAX_KEPT_BYTES", 0)
     settings = core.Settings(**STILL | keys, frame_size=(96, 48), seed=0, num_procs=1)
     tifffile.imwrite(path := tmp_path / "a.tif", core.simulate(settings).movie)
     analysis, _ = workflow.process(path, tasks, settings, core.Progress(), lambda *_: {})
@@ -101,6 +122,45 @@ def test_nothing_is_kept_of_a_movie_far_beyond_the_bound(monkeypatch):
     with keeping_frames(movie, range(10)):
         list(movie), list(movie)
     assert lazy.reads.tolist() == [2] * 10
+
+
+@pytest.mark.parametrize("in_memory", [0, 4])
+@pytest.mark.parametrize("dtype", ["u1", ">u2", "f4", "?"])
+def test_a_slow_movie_beyond_the_bound_is_kept_on_disk(clock, monkeypatch, in_memory, dtype):
+    pixels, clock.tick = PIXELS.astype(dtype)[:, :, ::-2], 1
+    monkeypatch.setattr(_frame_cache, "MAX_KEPT_BYTES", pixels[:in_memory].nbytes)
+    lazy = Lazy()
+    cache = FrameCache(lambda start, stop: lazy[start:stop].astype(dtype)[:, :, ::-2])
+    with cache.keeping(range(10), pixels[0].nbytes):
+        for start, stop in np.sort(np.random.default_rng(0).integers(0, 11, (50, 2))):
+            np.testing.assert_array_equal(block := cache(start, stop), pixels[start:stop])
+            block[:] = 0
+    assert lazy.reads.tolist() == [1] * 10
+
+
+class FillingDisk(io.BytesIO):
+    def write(self, data):
+        return super().write(data[: PIXELS[:3].nbytes + 5 - self.tell()])
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "stand_in", "kept"),
+    [
+        (shutil, "disk_usage", lambda _: SimpleNamespace(free=PIXELS.nbytes), 0),
+        (tempfile, "gettempdir", lambda: "no such folder", 0),
+        (tempfile, "TemporaryFile", lambda **_: FillingDisk(), 3),
+    ],
+)
+def test_with_no_room_on_disk_frames_are_read_again(
+    clock, monkeypatch, module, name, stand_in, kept
+):
+    movie, clock.tick = as_movie(lazy := Lazy()), 1
+    monkeypatch.setattr(_frame_cache, "MAX_KEPT_BYTES", 0)
+    monkeypatch.setattr(module, name, stand_in)
+    with keeping_frames(movie, range(10)):
+        for _ in range(2):
+            np.testing.assert_array_equal(movie[:], PIXELS)
+    assert lazy.reads.tolist() == [1] * kept + [2] * (10 - kept)
 
 
 def test_an_array_in_memory_is_not_kept_again():

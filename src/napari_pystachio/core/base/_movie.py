@@ -128,7 +128,7 @@ def as_movie(data: Any) -> Movie:
 
 
 def keeping_frames(movie: Movie, frames: range) -> contextlib.AbstractContextManager[None]:
-    """A context in which each of `frames` is read from a lazy movie once, if memory allows."""
+    """A context in which each of `frames` is read from a lazy movie once, where that pays."""
     if not isinstance(movie.read, FrameCache):
         return contextlib.nullcontext()
     return movie.read.keeping(frames, movie.size // len(movie) * movie.dtype.itemsize)

@@ -105,7 +105,7 @@ def with_named_files(inputs: Inputs, settings: Settings, root: Path | None) -> I
 
 @contextlib.contextmanager
 def reading_once(inputs: Inputs, settings: Settings) -> Iterator[None]:
-    """Within this, the frames to analyse stay in memory once read, as far as they fit."""
+    """Within this, the frames to analyse are kept once read, as far as they fit."""
     stop = _stop_frame(settings.image)
     with contextlib.ExitStack() as stack:
         for movie in inputs.movies:
