@@ -19,6 +19,7 @@ import scipy
 
 from ..base import Float32Array, FloatArray
 from ..native import kernel
+from ..stats import median, quantile
 
 MIN_NOISE_SD = 1e-4  # of the brightest contrast: the floor for noiseless images
 MIN_SATURATED_PIXELS = 5  # at the maximum; a symmetric spot gives up to four
@@ -87,13 +88,13 @@ def fit_noise_model(tiles: FloatArray, contrast: float) -> NoiseModel:
     floor = (MIN_NOISE_SD * contrast) ** 2 or 1.0
     noisy = tiles[tiles[:, 1] > 0]  # padding and saturation have no noise
     if len(noisy) <= _MIN_NOISY_FRACTION * len(tiles):
-        return NoiseModel(_quantile(tiles[:, 0], 0.5) if len(tiles) else 0.0, floor, 0.0, floor)
+        return NoiseModel(median(tiles[:, 0]) if len(tiles) else 0.0, floor, 0.0, floor)
     levels, variances, third_cumulants = np.ascontiguousarray(
         noisy[:: len(noisy) // _MAX_TILES + 1].T
     )
-    level, darkest = _quantile(levels, 0.5), _quantile(levels, _DARKEST_QUANTILE)
+    level, darkest = median(levels), quantile(levels, _DARKEST_QUANTILE)
     signal = levels - level
-    variance, gain = max(_quantile(variances, 0.5), floor), 0.0
+    variance, gain = max(median(variances), floor), 0.0
     expected = np.full(len(signal), variance)
     for limit in _VARIANCE_CAPS:
         # Capping in place of dropping lets the line climb to bright tiles.
@@ -109,7 +110,7 @@ def fit_noise_model(tiles: FloatArray, contrast: float) -> NoiseModel:
         min_variance = max(variance + gain * (darkest - level), _MIN_VARIANCE_FRACTION * variance)
         expected = np.maximum(variance + gain * signal, min_variance)
     quiet = (variances < _MAX_VARIANCE_FOR_SKEW * expected) & (
-        signal <= _quantile(signal, _BACKGROUND_QUANTILE)
+        signal <= quantile(signal, _BACKGROUND_QUANTILE)
     )
     skew = np.sum(third_cumulants[quiet] / expected[quiet] ** 2) / max(
         np.sum(1 / expected[quiet]), _TINY
@@ -117,11 +118,6 @@ def fit_noise_model(tiles: FloatArray, contrast: float) -> NoiseModel:
     return NoiseModel(
         level, float(variance), float(gain), float(min_variance), max(float(skew), 0.0)
     )
-
-
-def _quantile(values: FloatArray, q: float) -> float:
-    rank = int(q * len(values))
-    return float(np.partition(values, rank)[rank])
 
 
 def pixel_noise(images: FloatArray) -> FloatArray:
