@@ -98,7 +98,7 @@ def time_scene(name, seeds):
 
 def time_files():
     calls = (
-        (MOVIES, lambda path, settings: core.analyse(core.open_movie(path), settings)),
+        (MOVIES, lambda path, s: core.analyse(core.open_movie(path, s), s)),
         (TRACKS, lambda path, s: core.analyse(tracks=core.read_tracks(path, s), settings=s)),
         (TRACES, lambda path, settings: core.analyse(traces=path, settings=settings)),
     )
