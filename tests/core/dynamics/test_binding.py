@@ -105,6 +105,21 @@ def test_a_second_colour_marks_the_sites_and_control_places_give_the_background(
     assert results["residence_time_s"] == pytest.approx(8, rel=0.15)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("sides", ["LR", "RL"])
+def test_marked_sites_are_carried_into_the_other_channel(sides):
+    rng = np.random.default_rng(0)
+    places = grid(10) + rng.uniform(10, 20, (100, 2))
+    markers = spots_at(rng, places + np.array([3, -2]), np.ones((100, FRAMES), bool))
+    tables = dict(
+        zip(sides, [markers, spots_at(rng, places, occupancy(rng, [60] * 100))], strict=True)
+    )
+    steps = ["linking", "registration", "residence at sites"]
+    results = analyse(dict(sorted(tables.items())), steps, site_channel=sides[0]).results
+    assert results["n_sites"] == 100
+    assert results["waiting_time_s"] == pytest.approx(60, rel=0.12)
+
+
 def test_on_off_traces_with_their_own_levels(tmp_path):
     rng = np.random.default_rng(0)
     bound = occupancy(rng, [60] * 50 + [1e9] * 10, 10)

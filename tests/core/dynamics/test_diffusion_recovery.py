@@ -61,6 +61,15 @@ def test_bright_smears_need_little_correction():
     assert not analysis.flags.get("diffusion_coefficient")
 
 
+def test_molecules_are_added_only_where_the_mask_lets_them_be_found():
+    mask = np.zeros((SIDE, SIDE), np.uint8)
+    mask[:, : SIDE // 2] = 1
+    settings = core.Settings(**KEYS, exposure_time=0.01)
+    found = core.analyse(record(2, 600), settings, mask=mask).results
+    assert found["smear_recovery"] == pytest.approx(1, abs=0.08)
+    assert found["diffusion_coefficient"] == pytest.approx(2, rel=0.1)
+
+
 def test_a_large_loss_is_flagged():
     analysis = core.analyse(record(14, 150), core.Settings(**KEYS, exposure_time=0.01))
     assert "fast_steps_lost" in analysis.flags["diffusion_coefficient"]

@@ -135,6 +135,21 @@ def test_a_mixture_that_does_not_switch_gets_no_rates(seed):
     assert result.localization_error_nm.value == pytest.approx(150, rel=0.06)
 
 
+def test_a_given_number_of_states_is_fitted():
+    result = measure(switching(), diffusion_states=2)
+    assert result.state_diffusion_coefficients == pytest.approx([0.02, 2], rel=0.15)
+    assert result.state_shares == pytest.approx([0.6, 0.4], abs=0.06)
+    assert measure(switching(), diffusion_states=3).n_states == 3
+
+
+@pytest.mark.slow
+def test_a_population_of_two_per_cent_is_no_state():
+    few = switching((40, 40), count=12, seed=1).eval("trajectory = trajectory + 600")
+    result = measure(pd.concat([switching(count=600), few]))
+    assert result.n_states == 2
+    assert result.state_shares[0] == pytest.approx(0.6, abs=0.05)
+
+
 def test_wrong_links_are_neither_a_state_nor_switching():
     tracks = switching(count=300, length=20)
     other = (tracks["frame"] >= 10) & (tracks["trajectory"] < 120)

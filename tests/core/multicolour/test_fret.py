@@ -4,6 +4,7 @@ from fret_traces import FACTORS, INTERVAL, analyse_traces, simulate_traces
 from scipy.spatial import cKDTree
 
 from napari_pystachio import core
+from napari_pystachio.core.base import _ragged
 
 pytestmark = pytest.mark.filterwarnings("ignore::napari_pystachio.core.AnalysisWarning")
 
@@ -38,6 +39,18 @@ def test_without_alex_gamma_comes_from_bleaching_acceptors(tmp_path):
     found = analyse_traces(table, tmp_path, fret_correct=True).results
     assert found["fret_gamma"] == pytest.approx(FACTORS["fret_gamma"], rel=0.05)
     assert found["fret_states"] == pytest.approx([0.6], abs=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("alex", [True, False])
+def test_a_model_that_is_chosen_on_a_sample_is_fitted_to_all_frames(tmp_path, monkeypatch, alex):
+    monkeypatch.setattr(_ragged, "SAMPLE_ROWS", 3000)
+    table, _ = simulate_traces(*TWO, count=200, alex=alex)
+    factors = {key: FACTORS[key] for key in (FACTORS if alex else ["fret_leakage", "fret_gamma"])}
+    analysis = analyse_traces(table, tmp_path, fret_correct=True, **factors)
+    assert analysis.tables["fret_dwells"]["n_frames"].sum() > 2 * 3000
+    assert analysis.results["fret_states"] == pytest.approx(TWO[0], abs=0.02)
+    np.testing.assert_allclose(analysis.results["fret_rates"], TWO[1], rtol=0.15)
 
 
 def test_a_given_factor_and_number_of_states_win(tmp_path):

@@ -139,6 +139,17 @@ def test_a_leap_in_depth_ends_a_trajectory_unless_z_is_unsure(precision, count):
     assert tracks["trajectory"].nunique() == count
 
 
+@pytest.mark.parametrize("missing", [slice(None, None, 3), slice(None)])
+def test_spots_of_unknown_precision_are_linked(missing):
+    rng, frame = np.random.default_rng(0), np.repeat(np.arange(20), 10)
+    x, y = rng.normal(20.0 * np.tile(np.arange(10), 20), 0.2), rng.normal(5, 0.2, 200)
+    precision = np.full(200, 20.0)
+    precision[missing] = np.nan
+    spots = pd.DataFrame({"frame": frame, "x": x, "y": y})
+    tracks = core.link(spots.assign(precision_x=precision, precision_y=precision))
+    assert tracks.groupby("trajectory").size().tolist() == [20] * 10
+
+
 @pytest.mark.parametrize(("speed", "step"), [(0, 1), (4, 0.1)])
 def test_frames_that_are_not_data_break_nothing(speed, step):
     lit = np.setdiff1d(np.arange(0, 80, 2), [20, 22, 24, 50])

@@ -89,9 +89,7 @@ def find_steps(trace: npt.ArrayLike, *, isingle: float | None = None) -> Bleachi
     n_emitting: IntArray = np.zeros(len(present), np.int64)
     if fit is not None:
         i_single = fit.population.i_single
-        count, n_emitting = _whole_numbers(
-            fit, plateaus.fitted / i_single, is_self_calibrated=isingle is None
-        )
+        count, n_emitting = _whole_numbers(fit, plateaus.fitted / i_single)
 
     runs = run_offsets(n_emitting)
     levels = np.add.reduceat(series.intensity, runs[:-1]) / np.diff(runs) + baseline.levels[0]
@@ -100,9 +98,7 @@ def find_steps(trace: npt.ArrayLike, *, isingle: float | None = None) -> Bleachi
     return BleachingSteps(count, float(i_single), starts, levels, n_emitting[runs[:-1]], fitted)
 
 
-def _whole_numbers(
-    fit: BleachingFit, level: FloatArray, *, is_self_calibrated: bool
-) -> tuple[int, IntArray]:
+def _whole_numbers(fit: BleachingFit, level: FloatArray) -> tuple[int, IntArray]:
     """The most that emit at once, and the number in each frame. `level` is in fluorophores."""
     found = estimate_counts(fit, fit.population)
     first, level_of = int(found.mode[0]), np.empty(len(fit.n_emitting))
@@ -110,10 +106,6 @@ def _whole_numbers(
     unread = (fit.n_emitting < 0) | (fit.n_emitting[0] != first)
     n_emitting = np.where(unread, np.rint(np.maximum(level_of, 0)).astype(np.int64), fit.n_emitting)
     n_emitting[0] = first
-    if found.abrupt_loss[0] and is_self_calibrated:
-        n_emitting = np.where(
-            n_emitting > 0, np.maximum(n_emitting - found.abrupt_loss[0] + 1, 1), 0
-        )
     runs = find_runs(replace(fit, n_emitting=n_emitting))
     most = max(n_emitting[0], max_lasting_count(runs)[0])
     return int(most), runs.per_frame(runs.n_emitting, fit.series.intensity)[fit.rows]

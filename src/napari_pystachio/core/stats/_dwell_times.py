@@ -120,9 +120,6 @@ class DwellTimes:
     def __len__(self) -> int:
         return len(self.lower_bound)
 
-    def __getitem__(self, chosen: BoolArray | IntArray) -> Self:
-        return type(self)(*self._columns[:, chosen])
-
     def with_loss_factor(self, factor: FloatArray | float) -> Self:
         """The same dwells, with their rate of loss multiplied by a fitted factor."""
         return replace(self, loss_rate=self.loss_rate * factor)
