@@ -39,6 +39,13 @@ def test_a_saved_result_keeps_its_settings_to_itself(app, movie_file, next_file)
     assert settings_of(widget, saved)["fret_donor"] == "R"
 
 
+def test_the_keys_of_a_simulation_are_no_changes_to_its_analysis(app, tmp_path):
+    keys = "frame_size=32", "num_spots=7", "seed=1", "max_gap=2"
+    main(["simulate,track", str(tmp_path / "made"), *keys])
+    app.open(tmp_path / "made_summary.json")
+    assert set(app.widget("Analyse").changes.texts) == {"max_gap"}
+
+
 def test_what_is_typed_with_no_movie_goes_to_the_next_one_alone(app, movie_file, next_file):
     widget = app.widget("Analyse")
     app.type(widget, start_frame="4")

@@ -10,11 +10,12 @@ from typing import Any
 from qtpy.QtCore import QObject, Signal
 
 from ..core.base import InputError
-from ..core.settings import KEYS, SECTIONS, ChannelSettings, Key, Settings, keys_of
+from ..core.settings import KEYS, SECTIONS, ChannelSettings, Key, Settings, in_effect, keys_of
 
 CHANNEL_KEYS = tuple(ChannelSettings.model_fields)
 DEPTH_KEYS = ("z_calibration", "z_step")
 VIEWER_KEYS = ("num_procs", "export")
+SIMULATION_ONLY_KEYS = frozenset(KEYS) - set(in_effect(Settings()))
 
 
 def keys_in(*sections: str, without: Collection[str] = ()) -> list[Key]:

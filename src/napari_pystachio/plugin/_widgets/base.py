@@ -26,7 +26,7 @@ from .._analysing import root_of
 from .._compiling_ahead import COMPILER
 from .._dataset import Dataset, Tag
 from .._intake import adopt, take_units
-from .._keys import WidgetKeys
+from .._keys import SIMULATION_ONLY_KEYS, WidgetKeys
 from .._parts.basics import AMBER, RED, Fold, Message, button, narrow, row, show_within
 from .._parts.changes import Changes
 from .._parts.form import Form
@@ -56,7 +56,7 @@ class StepWidget(QScrollArea):
         self.results = ResultsPane(self.session, steps, self.keys, plots_first=plots_first)
         self.reason, self.error, self.uncalibrated = Message(), Message(RED), Message(AMBER)
         self.saved = Message()
-        self.changes = Changes(self.keys, self._keys_in_view)
+        self.changes = Changes(self.keys, lambda: self._keys_in_view() | SIMULATION_ONLY_KEYS)
         self.progress = QProgressBar()
         self.cancel_button = button(
             "Cancel", "Stop, and keep the earlier results.", self.session.runner.cancel
