@@ -135,6 +135,14 @@ def test_a_mixture_that_does_not_switch_gets_no_rates(seed):
     assert result.localization_error_nm.value == pytest.approx(150, rel=0.06)
 
 
+def test_too_few_steps_are_named_as_the_reason_for_no_states():
+    few = measure(switching(count=5))
+    (note,) = (each for each in few.notes if each.code == "too_few_steps_for_states")
+    assert few.bound_fraction is None and "bound_fraction" in note.bears_on
+    assert "70 usable steps" in note.text
+    assert note.code not in codes(measure(switching()))
+
+
 def test_a_given_number_of_states_is_fitted():
     result = measure(switching(), diffusion_states=2)
     assert result.state_diffusion_coefficients == pytest.approx([0.02, 2], rel=0.15)

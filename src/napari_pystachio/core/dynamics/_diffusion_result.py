@@ -117,9 +117,24 @@ def diffusion_warnings(
         yield Note("states_too_brief", text, warning=True, bears_on=bears_on)
 
 
-def error_withheld_note(measurement: MeasurementModel) -> Note:
+def no_states_note(n_steps: int) -> Note:
+    """The note that explains why so few steps give no states, and no bound fraction."""
+    text = (
+        f"The trajectories have only {n_steps:,} usable steps, which cannot tell bound from free "
+        "molecules. Record more or longer trajectories, or pool several movies in a study."
+    )
+    return Note(
+        "too_few_steps_for_states", text, bears_on=(*LATERAL_COEFFICIENTS[1:], *STATE_SHARES)
+    )
+
+
+def error_withheld_note(measurement: MeasurementModel, *, has_enough_steps: bool) -> Note:
     """The note that explains why no localization error is given."""
-    text = "The localization error is not given: it is too small a part of the steps to measure."
+    text = "The localization error is not given: " + (
+        "it is too small a part of the steps to measure."
+        if has_enough_steps
+        else "there are too few steps to measure it."
+    )
     if not measurement.blur_is_known:
         text += " Setting exposure_time may help."
     if measurement.variance is not None:

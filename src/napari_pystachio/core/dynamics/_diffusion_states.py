@@ -28,7 +28,7 @@ from ._diffusion_hmm_fit import (
     fit_diffusion_hmm,
 )
 from ._diffusion_recovery import DiffusionRecovery, RecoveredDiffusion
-from ._diffusion_result import Diffusion, diffusion_warnings, error_withheld_note
+from ._diffusion_result import Diffusion, diffusion_warnings, error_withheld_note, no_states_note
 from ._labelled_steps import LabelledSteps
 from ._measurement_model import FULL_BLUR, MeasurementModel
 from ._state_corrections import (
@@ -170,7 +170,8 @@ def pooled_hmm_result(
         *result.notes,
         *diffusion_warnings(result, step_time, smear_loss.max()),
         *((smear_note(recovered),) if recovered else ()),
-        *(() if error else (error_withheld_note(measurement),)),
+        *(() if enough else (no_states_note(int(steps.observed.sum())),)),
+        *(() if error else (error_withheld_note(measurement, has_enough_steps=bool(enough)),)),
     )
     return PooledFit(replace(result, notes=notes), measurement, labelled)
 
