@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
+from napari_pystachio import core
 from napari_pystachio.core.base._movie import as_movie
 from napari_pystachio.core.counting.foci._field_psf import refit_psf, without_static_noise
 from napari_pystachio.core.counting.foci._frame_reader import ValidFrameReader
@@ -13,6 +14,14 @@ from napari_pystachio.core.counting.foci._photometer import independent_spots
 from napari_pystachio.core.counting.foci._recovery import RestingField, check_photometry
 
 SIDE, FLUX_OF_ONE = 80, 1500
+WANDERING_FIELD = {
+    "frame_size": 192,
+    "num_frames": 150,
+    "num_spots": 220,
+    "max_spot_molecules": 5,
+    "p_bleach_per_frame": 0.02,
+    "diffusion_coeff": 0.05,
+}
 
 
 @pytest.fixture(scope="module")
@@ -30,10 +39,24 @@ def test_a_crowded_field_is_found_from_its_survivors(crowded, trace):
     assert np.mean(distance < 1.5) > 0.95
     held = np.bincount(nearest[distance < 1.5], minlength=len(foci.table))
     assert np.mean(held == 0) < 0.02
-    assert np.mean(held > 1) < 0.15
+    assert np.mean(held > 1) < 0.2  # 0.10 ± 0.03 over random fields
     first = foci.traces.intensity[foci.traces.offsets[:-1]]
     assert np.median(first[held == 1]) == pytest.approx(FLUX_OF_ONE, rel=0.03)
     assert np.mean(np.rint(first / FLUX_OF_ONE) == held) > 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::napari_pystachio.core.AnalysisWarning")
+@pytest.mark.parametrize(
+    "keys",
+    [{"preset": "bacteria"}, WANDERING_FIELD],
+    ids=["pairs in cells", "a field"],
+)
+def test_slow_foci_that_meet_keep_their_isingle(keys):
+    made = core.simulate(core.Settings(**keys, I_single=10_000, seed=1))
+    found = core.analyse(made.movie, core.Settings(experiment="subunits"), mask=made.mask)
+    assert found.results["isingle"] == pytest.approx(10_000, rel=0.03)
+    assert not found.flags.get("isingle")
 
 
 def test_passes_converge_to_the_joint_fit_of_all_foci(photometer):

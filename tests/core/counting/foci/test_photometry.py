@@ -52,6 +52,17 @@ def test_the_box_filter_agrees_with_scipy(shape, mode):
     assert filtered == pytest.approx(uniform_filter(image, 15, mode=mode), abs=1e-5)
 
 
+@pytest.mark.parametrize("count", [2, 3, 4])
+def test_foci_that_meet_each_read_the_light_of_all(film, photometer, count):
+    """They close in from 12 px to 0.1 px, beside a focus that is too far to be fitted with them."""
+    angles, radius = 2 * np.pi * np.arange(count) / count, np.linspace(12, -30, 64).clip(0.1)
+    paths = 40 + radius[:, None, None] * np.column_stack([np.cos(angles), np.sin(angles)])
+    paths = np.concatenate([paths, np.broadcast_to([45, 46], (64, 1, 2))], axis=1)
+    intensity, _ = measured(film(paths, np.full((64, count + 1), 3000)), photometer())
+    np.testing.assert_allclose(intensity[22:, :count], count * 3000, rtol=0.08)
+    assert intensity[22:, count].mean() == pytest.approx(3000, rel=0.02)
+
+
 def test_frames_far_from_any_sample_are_not_read(photometer):
     read = []
 

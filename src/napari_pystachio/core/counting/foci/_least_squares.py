@@ -9,7 +9,9 @@ linear. Fluxes are not clipped at zero, so a dark focus reads zero on average.
 
 A crowded square holds more foci than can be fitted at once. So all foci are first subtracted from
 the image at their last estimates, and only the nearest are put back and fitted. Repeating this is
-a block Jacobi iteration toward the joint fit of the whole field.
+a block Jacobi iteration toward the joint fit of the whole field. Foci that are too close to be
+separated are all put back and fitted as one, and each is subtracted with an equal share. If each
+were fitted with the others subtracted, the iteration would oscillate, and for three diverge.
 
 A square is stored as one row of a float32 matrix: flattened, then padded to whole SIMD vectors.
 """
@@ -45,8 +47,10 @@ from ._tabulated_psf import Spot, add_psf, add_spot, make_lines
 
 # The columns that `fit_fluxes` fills, in counts or counts²: the flux; its variance; its variance
 # if the focus were dark; the constant background; the factor on the cell background (no unit);
-# and, in a fit without scores, the aperture photometry of the residual.
-FLUX, VARIANCE, DARK_VARIANCE, LEVEL, CELL_SCALE, APERTURE_RESIDUAL, _FIRST_SCORE = range(7)
+# in a fit without scores, the aperture photometry of the residual; and the number of foci whose
+# light the flux holds.
+FLUX, VARIANCE, DARK_VARIANCE, LEVEL, CELL_SCALE, APERTURE_RESIDUAL, _N_FOCI = range(7)
+_FIRST_SCORE = _N_FOCI + 1
 # Optional further columns: the score (gradient of the log-likelihood) and the Fisher information
 # of each shape parameter, for unit flux. The shape parameters are x, y, log width, and a stretch
 # along x and along the diagonal.
@@ -202,8 +206,9 @@ def _renew_estimates(targets: SpotsToFit, own: tuple[int, int], fitted: FloatArr
     for spot in range(own[0], own[1]):
         slot = targets.slots[spot]
         if slot != NO_SLOT:
-            before, targets.estimates[slot] = targets.estimates[slot], fitted[spot, FLUX]
-            change = fitted[spot, FLUX] - (0.0 if math.isnan(before) else before)
+            share = fitted[spot, FLUX] / fitted[spot, _N_FOCI]
+            before, targets.estimates[slot] = targets.estimates[slot], share
+            change = share - (0.0 if math.isnan(before) else before)
             change = abs(change) / math.sqrt(fitted[spot, DARK_VARIANCE])
             excess += (0.0 if math.isnan(change) else change) - _PASS_TOLERANCE
     return excess <= 0
@@ -227,10 +232,13 @@ def _fit_spot(
     if model.cell_background.size:
         _copy_square(model.cell_background, square, rows, 1)
         first += _sum_of_squares(rows, 1) > 0
-    focus_row = first + find_neighbours(grid, targets, spot)
+    n_near, n_merged = find_neighbours(grid, targets, spot)
+    focus_row, out[_N_FOCI] = first + n_near, 1 + n_merged
     _copy_square(residual, square, rows, focus_row + 1)
-    for row in range(first, focus_row + 1):
-        other = grid.near[row - first] if row < focus_row else spot
+    for k in range(-n_merged, n_near + 1):
+        # A merged focus is drawn in the focus's row, which the focus itself overwrites last.
+        row = focus_row if k < 0 else first + k
+        other = grid.merged[n_merged + k] if k < 0 else grid.near[k] if k < n_near else spot
         in_square = spots[other, 0] - left, spots[other, 1] - top, spots[other, 2]
         _draw_psf(model.profiles[0], in_square, side, rows, row, lines)
         subtracted = estimate_of(targets, other)

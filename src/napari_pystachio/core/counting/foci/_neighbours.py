@@ -58,6 +58,8 @@ class SpotGrid(NamedTuple):
         The first spot in each cell, and the next after each spot; -1 at the end.
     near, distances : (MAX_NEIGHBOURS,) int and float
         The neighbours found, and their squared distances in px².
+    merged : (MAX_NEIGHBOURS,) int
+        The other resting foci that were found within `MIN_SEPARATION` of a resting one.
     """
 
     reach: float
@@ -66,6 +68,7 @@ class SpotGrid(NamedTuple):
     links: IntArray
     near: IntArray
     distances: FloatArray
+    merged: IntArray
 
 
 def make_grid(shape: tuple[int, ...], n_spots: int, halfwidth: int, sigma: float) -> SpotGrid:
@@ -74,7 +77,7 @@ def make_grid(shape: tuple[int, ...], n_spots: int, halfwidth: int, sigma: float
     # The outermost cells stay empty, so that every spot has nine to search.
     heads = np.empty((int(shape[0] / reach) + 3, int(shape[1] / reach) + 3), np.int32)
     near, distances = np.empty(MAX_NEIGHBOURS, np.int64), np.empty(MAX_NEIGHBOURS)
-    return SpotGrid(reach, sigma, heads, np.empty(n_spots, np.int32), near, distances)
+    return SpotGrid(reach, sigma, heads, np.empty(n_spots, np.int32), near, distances, near.copy())
 
 
 @inner_kernel
@@ -106,10 +109,13 @@ def fill_grid(grid: SpotGrid, targets: SpotsToFit, start: int, stop: int) -> Non
 
 
 @inner_kernel
-def find_neighbours(grid: SpotGrid, targets: SpotsToFit, spot: int) -> int:
-    """Fill ``grid.near`` with the nearest other spots that add to a square. Returns how many."""
-    reach, sigma, heads, links, near, distances = grid
-    spots, roles, count = targets.spots, targets.roles, 0
+def find_neighbours(grid: SpotGrid, targets: SpotsToFit, spot: int) -> tuple[int, int]:
+    """Fill ``grid.near`` with the nearest other spots that add to a square, and ``grid.merged``.
+
+    Returns how many each holds.
+    """
+    reach, sigma, heads, links, near, distances, merged = grid
+    spots, roles, count, n_merged = targets.spots, targets.roles, 0, 0
     row, column = _cell(grid, spots, spot)
     has_estimate = not math.isnan(estimate_of(targets, spot))
     for cell in range(9):
@@ -119,6 +125,11 @@ def find_neighbours(grid: SpotGrid, targets: SpotsToFit, spot: int) -> int:
             dx, dy = spots[other, 0] - spots[spot, 0], spots[other, 1] - spots[spot, 1]
             squared, is_subtracted = dx * dx + dy * dy, not math.isnan(estimate_of(targets, other))
             if is_subtracted and squared > (_REFIT_DISTANCE * sigma) ** 2:
+                continue
+            both_rest = targets.slots[spot] != NO_SLOT and targets.slots[other] != NO_SLOT
+            if both_rest and squared < (MIN_SEPARATION * sigma) ** 2:
+                if other != spot and n_merged < len(merged):
+                    merged[n_merged], n_merged = other, n_merged + 1
                 continue
             is_distinct = roles[spot] == roles[other] or (is_subtracted and has_estimate)
             nearest = sigma * (MIN_SEPARATION if is_distinct else SAME_SPOT_DISTANCE)
@@ -132,7 +143,7 @@ def find_neighbours(grid: SpotGrid, targets: SpotsToFit, spot: int) -> int:
             if slot == count or squared < distances[slot]:
                 near[slot], distances[slot] = other, squared
                 count += slot == count
-    return count
+    return count, n_merged
 
 
 @inner_kernel
