@@ -12,7 +12,7 @@ import pandas as pd
 import scipy
 
 from ..base import COUNTS, BoolArray, Check, CheckSpec, FloatArray, IntArray, Progress
-from ..stats import check_curve, check_histogram, check_stability
+from ..stats import check_curve, check_histogram, check_stability, robust_sd
 from ._beam_profile import fit_beam
 from ._bleaching_fit import BleachingFit
 from ._bleaching_likelihood import DARK_OFFSET, MAX_FLUOROPHORES
@@ -209,7 +209,8 @@ def _check_step_sizes(fit: BleachingFit, runs: CountRuns) -> Check | None:
         return None
     size = (fall / (fit.population.i_single * run_illumination(fit, runs)[run]))[first]
     log_size = np.log(size).clip(_STEP_EDGES[0], _STEP_EDGES[-1])
-    sd = max(float(log_size.std()), _MIN_STEP_SD / 2)
+    # A few odd steps would widen the plain SD, until a sharp peak seemed not to fit.
+    sd = max(robust_sd(log_size), _MIN_STEP_SD / 2)
     below = scipy.special.ndtr(_STEP_EDGES[1:-1] / sd + sd / 2)
     return check_histogram(
         STEP_SIZES,

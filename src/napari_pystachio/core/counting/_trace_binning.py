@@ -20,6 +20,9 @@ from ._trace_series import TraceSeries
 _FIRST_WINDOW = 8  # frames; the bleaching rate is constant in windows that double from this
 _PRIOR_STEPS = 5.0  # the weight of the overall rate in each window's, in rough steps
 _CHANCE_FALL = 0.01  # of a level: noise and passing spots leave such falls in a steady trace
+# A trace weighs at most so many times this quantile of all. Then a tenth of them may be bright
+# aggregates that float away, without setting the rough step.
+_MAX_WEIGHT_RATIO, _HEAVY_QUANTILE = 5.0, 0.9
 _MAX_SMALL_RISE = 0.15  # of a level: a larger rise may be one of a few fluorophores coming back
 _MIN_REGAINED_FRACTION = 0.5  # of the light that lit traces lose: bleaching gives none back
 _MIN_RISES = 5  # fewer may be chance
@@ -73,6 +76,9 @@ def rough_steps(trend: FloatArray, offsets: IntArray) -> tuple[float, FloatArray
     owner = np.searchsorted(offsets, at, "right") - 1
     total, moment = (np.bincount(owner, each, len(levels)) for each in (weights, weights * sizes))
     own = np.divide(moment, total, out=levels.copy(), where=total > 0)
+    if len(at):
+        most = _MAX_WEIGHT_RATIO * np.quantile(total[total > 0], _HEAVY_QUANTILE, method="higher")
+        weights *= np.minimum(most / total[owner], 1)
     ends = trend[offsets[1:] - 1]
     sizes, weights = np.append(sizes, ends), np.append(weights, ends * _CHANCE_FALL**2)
     if not sizes.any():

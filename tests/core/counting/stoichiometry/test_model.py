@@ -171,6 +171,13 @@ def test_chance_falls_of_steady_traces_are_not_the_rough_step():
     assert rough_steps(steady, offsets)[0] == pytest.approx(160)
 
 
+@pytest.mark.parametrize("molecules", [300, 3000])
+def test_an_aggregate_that_floats_away_does_not_set_the_unit(field, molecules):
+    traces = bleaching(field[0])
+    traces[0, :60] += UNIT * molecules * np.random.default_rng(0).normal(1, 0.01, 60)
+    assert counted(traces).isingle.value == pytest.approx(UNIT, rel=0.05)
+
+
 def test_flicker_is_not_taken_for_the_unit():
     traces = bleaching([5] * 8, frames=600, life=120, spread=0.1, flicker=0.25, seed=1)
     assert np.mean([find_steps(trace).count == 5 for trace in traces]) >= 0.75
