@@ -31,6 +31,21 @@ def test_an_analysis(folder):
     assert "Lchannel_overlay.png" in render_files(analysis, Inputs(), "a", core.Progress())
 
 
+def test_a_results_folder_with_a_review():
+    folder = FORMAT_1.with_name("release-0.3")
+    summary = json.loads((folder / "a_results/a_summary.json").read_text(encoding="utf-8"))
+    analysis = core.load_analysis(folder / "a")
+    assert (analysis.results, analysis.flags) == (summary["results"], summary["flags"])
+    assert (analysis.results["n_rejected"], analysis.results["n_corrected"]) == (1, 1)
+    assert sorted(analysis.tables["decisions"]["verdict"]) == ["accepted", "rejected"]
+    for file in folder.glob("a_results/a_*.tsv"):
+        stored = pd.read_csv(file, sep="\t").drop(
+            columns=["movie_checksum", "channels"], errors="ignore"
+        )
+        loaded = analysis.tables[file.stem[2:]].map(lambda cell: np.nan if cell == "" else cell)
+        pd.testing.assert_frame_equal(loaded, stored, check_dtype=False, check_index_type=False)
+
+
 def test_settings_and_a_registration():
     assert io.read_settings(FORMAT_1 / "settings.json")[0] == core.Settings(
         pixel_size=0.08, max_gap=1

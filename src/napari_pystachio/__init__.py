@@ -1,3 +1,3 @@
 """Single-molecule tracking and counting. The Python interface is in `core` and `studies`."""
 
-__version__ = "0.3.0.dev0"
+__version__ = "0.3.0"
