@@ -24,7 +24,7 @@ from napari_pystachio.core.base._movie import as_movie
 from napari_pystachio.core.workflow._inputs import Inputs
 from napari_pystachio.core.workflow._previews import Preview
 
-SEED = 9852
+SEED = 9850
 REPEATS = 5
 FIRST_RUN = """
 from napari_pystachio import core
