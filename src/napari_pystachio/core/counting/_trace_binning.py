@@ -20,8 +20,8 @@ from ._trace_series import TraceSeries
 _FIRST_WINDOW = 8  # frames; the bleaching rate is constant in windows that double from this
 _PRIOR_STEPS = 5.0  # the weight of the overall rate in each window's, in rough steps
 _CHANCE_FALL = 0.01  # of a level: noise and passing spots leave such falls in a steady trace
-# A trace weighs at most so many times this quantile of all. Then a tenth of them may be bright
-# aggregates that float away, without setting the rough step.
+# A trace's weight is limited to this multiple of this quantile of all traces' weights. So up to a
+# tenth of the traces may be bright aggregates that float away, and not set the rough step.
 _MAX_WEIGHT_RATIO, _HEAVY_QUANTILE = 5.0, 0.9
 _MAX_SMALL_RISE = 0.15  # of a level: a larger rise may be one of a few fluorophores coming back
 _MIN_REGAINED_FRACTION = 0.5  # of the light that lit traces lose: bleaching gives none back
@@ -65,7 +65,8 @@ def rough_steps(trend: FloatArray, offsets: IntArray) -> tuple[float, FloatArray
 
     A fall is weighted by its size and by the square of the fraction of the intensity that it
     removes, so flicker on a high level hardly counts. The level at which a trace ends counts as a
-    last step of little weight, which decides where nothing bleaches.
+    last step of little weight, which decides where nothing bleaches. The weight of each trace is
+    limited, so that a few very bright ones cannot decide.
 
     Returns the weighted median of all traces, and the (n_traces,) weighted mean of each.
     """

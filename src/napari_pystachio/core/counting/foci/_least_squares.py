@@ -234,16 +234,13 @@ def _fit_spot(
         first += _sum_of_squares(rows, 1) > 0
     n_near, n_merged = find_neighbours(grid, targets, spot)
     focus_row, out[_N_FOCI] = first + n_near, 1 + n_merged
-    _copy_square(residual, square, rows, focus_row + 1)
-    for k in range(-n_merged, n_near + 1):
-        # A merged focus is drawn in the focus's row, which the focus itself overwrites last.
-        row = focus_row if k < 0 else first + k
-        other = grid.merged[n_merged + k] if k < 0 else grid.near[k] if k < n_near else spot
-        in_square = spots[other, 0] - left, spots[other, 1] - top, spots[other, 2]
-        _draw_psf(model.profiles[0], in_square, side, rows, row, lines)
-        subtracted = estimate_of(targets, other)
-        if abs(subtracted) > 0:
-            _add_row(rows, row, subtracted, focus_row + 1)
+    data = focus_row + 1
+    _copy_square(residual, square, rows, data)
+    for k in range(n_merged):  # they get no term: the focus overwrites their row below
+        _put_back(targets, grid.merged[k], square, model, scratch, focus_row, data)
+    for row in range(first, data):
+        other = grid.near[row - first] if row < focus_row else spot
+        _put_back(targets, other, square, model, scratch, row, data)
     n_shape_parameters = _N_SHAPE_PARAMETERS if len(out) > _FIRST_SCORE else 0
     if n_shape_parameters:
         in_square = spots[spot, 0] - left, spots[spot, 1] - top, spots[spot, 2]
@@ -252,6 +249,25 @@ def _fit_spot(
     _fill_constant_term(rows, -left, width - left, -top, min(height - top, side))
     base = residual[top + side // 2, left + side // 2]  # keeps single precision exact enough
     _fit_square(rows, first, focus_row, n_shape_parameters, base, model.noise, system, out)
+
+
+@inner_kernel
+def _put_back(
+    targets: SpotsToFit,
+    spot: int,
+    square: Square,
+    model: PixelModel,
+    scratch: PhotometryScratch,
+    row: int,
+    data: int,
+) -> None:
+    """Draw a spot of unit flux in `row`, and add what was subtracted of it to the row `data`."""
+    spots, (left, top, side) = targets.spots, square
+    in_square = spots[spot, 0] - left, spots[spot, 1] - top, spots[spot, 2]
+    _draw_psf(model.profiles[0], in_square, side, scratch.squares, row, scratch.lines)
+    subtracted = estimate_of(targets, spot)
+    if abs(subtracted) > 0:
+        _add_row(scratch.squares, row, subtracted, data)
 
 
 @inner_kernel

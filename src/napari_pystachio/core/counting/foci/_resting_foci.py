@@ -81,13 +81,13 @@ def find_resting_foci(
     lasting &= assign_to_foci(tracks, followed.paths, followed.widths * photometer.sigma) < 0
     seeds = with_seeds(followed.still, _seed_positions(tracks, lasting, followed.drift), photometer)
     # Among wandering foci, those that seem still in a long mean are smears, which show no PSF.
-    is_still = len(followed.still) >= len(followed.widths)
+    most_are_still = len(followed.still) >= len(followed.widths)  # `widths` are the slow guides'
     still, refitted = find_still_foci(
         followed.means,
         photometer,
         seeds,
         reader.progress,
-        learns_psf=is_still,
+        learns_psf=most_are_still,
         threads=reader.threads,
     )
     paths = np.empty((len(reader), len(still) + len(followed.widths), 2), np.float32)
