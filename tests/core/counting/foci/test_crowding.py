@@ -24,12 +24,27 @@ WANDERING_FIELD = {
 }
 
 
-@pytest.fixture(scope="module")
-def crowded(film):
+def crowded_film(film, seed):
     """180 molecules, half of which have another within two PSF widths."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     places, lives = rng.uniform(0, SIDE - 1, (180, 2)), rng.exponential(35, 180)
     return film(places, FLUX_OF_ONE * (lives > np.arange(128)[:, None]), side=SIDE)
+
+
+@pytest.fixture(scope="module")
+def crowded(film):
+    return crowded_film(film, 0)
+
+
+@pytest.mark.slow
+def test_few_foci_of_crowded_fields_hold_several_molecules(film, trace):
+    shares = []
+    for seed in range(6):
+        field = crowded_film(film, seed)
+        foci = trace(field, field.tracks.query("frame > 50")).table
+        distance, nearest = KDTree(foci[["x", "y"]]).query(field.paths[0])
+        shares.append(np.mean(np.bincount(nearest[distance < 1.5], minlength=len(foci)) > 1))
+    assert np.mean(shares) < 0.15
 
 
 @pytest.mark.slow

@@ -162,7 +162,6 @@ def test_no_correction_where_it_is_turned_off(field):
         ) == {1}
 
 
-@pytest.mark.slow
 def test_chance_falls_of_steady_traces_are_not_the_rough_step():
     steady, offsets = np.tile([320.0, 320.0], 100), np.arange(0, 201, 2)
     steady[[1, 3, 5]] -= 2, 4, 9
@@ -178,6 +177,7 @@ def test_an_aggregate_that_floats_away_does_not_set_the_unit(field, molecules):
     assert counted(traces).isingle.value == pytest.approx(UNIT, rel=0.05)
 
 
+@pytest.mark.slow
 def test_flicker_is_not_taken_for_the_unit():
     traces = bleaching([5] * 8, frames=600, life=120, spread=0.1, flicker=0.25, seed=1)
     assert np.mean([find_steps(trace).count == 5 for trace in traces]) >= 0.75
